@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from smallarea.calibration.linking import link
+from smallarea.calibration.tables import link_table
 from smallarea.cli.arguments import Binder
 from smallarea.cli.findings import UNKNOWN, Findings, is_known
 from smallarea.cli.job import Arguments
@@ -16,7 +18,6 @@ from smallarea.data.constraints import Constraint, Constraints
 from smallarea.data.geography import read_geography
 from smallarea.data.read import read
 from smallarea.data.survey import Survey
-from smallarea.numerics.linking import link, link_table
 
 #: A survey's options, in groups that can fail apart. Each is tried with those before that passed.
 SURVEY_PARTS = (

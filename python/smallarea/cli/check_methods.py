@@ -152,8 +152,8 @@ class MethodCheck:
         self.findings.attempt(require_distinct, names)
 
     def _microsimulation(self) -> None:
+        from smallarea.calibration.solver import Link
         from smallarea.microsim.reweighting import pose
-        from smallarea.numerics.calibration import Link
 
         attempt, given = self.findings.attempt, self.arguments
         constraints, before = given.get("constraints", UNKNOWN), len(self.findings.problems)

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from smallarea.calibration.linking import link
+from smallarea.calibration.solver import Link, calibrate_weights
 from smallarea.data.constraints import Constraints, Table
 from smallarea.data.survey import Calibration, Survey, as_survey
-from smallarea.numerics.calibration import Link, calibrate_weights
-from smallarea.numerics.linking import link
 from smallarea.runtime.errors import InputError, warn
 
 WHOLE = "the population"

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from smallarea.calibration.solver import replicate, warn_unmet
 from smallarea.data.sampling import CANCELED
 from smallarea.data.survey import Survey
-from smallarea.numerics.calibration import replicate, warn_unmet
 from smallarea.numerics.regression import pseudo_inverse
 from smallarea.runtime.arrays import Floats, Ints, divide
 from smallarea.runtime.checkpoints import Arrays

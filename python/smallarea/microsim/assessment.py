@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from smallarea.calibration.linking import Linked
 from smallarea.microsim.problem import tolerance
-from smallarea.numerics.linking import Linked
 from smallarea.runtime.arrays import Flags, Floats, divide
 from smallarea.runtime.errors import warn
 

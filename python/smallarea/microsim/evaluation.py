@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from smallarea import _core
+from smallarea.calibration.solver import Solution, replicate_weights
 from smallarea.data.geography import Level
 from smallarea.data.survey import Survey
 from smallarea.indicators.measures import CustomMeasure, Measure, OrderedMeasure, RatioMeasure
 from smallarea.microsim.fractional import solve
 from smallarea.microsim.problem import CHUNK, REMOTE_CHUNKS, Problem, Records, cut
-from smallarea.numerics.calibration import Solution, replicate_weights
 from smallarea.numerics.chunks import gather
 from smallarea.runtime.arrays import Flags, Floats, Ints, floats, u32
 from smallarea.runtime.checkpoints import Arrays

@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
+from smallarea.calibration.solver import Targets
 from smallarea.microsim.problem import Records
-from smallarea.numerics.calibration import Targets
 from smallarea.runtime.arrays import Flags, Floats, u32
 from smallarea.runtime.work import Work
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from smallarea.calibration.solver import Solution
 from smallarea.microsim.problem import Chunk, Problem, Records
-from smallarea.numerics.calibration import Solution
 from smallarea.numerics.chunks import gather
 from smallarea.runtime.arrays import Floats, Ints
 from smallarea.runtime.checkpoints import Arrays

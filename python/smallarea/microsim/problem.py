@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from smallarea import _core
+from smallarea.calibration.linking import Linked
+from smallarea.calibration.solver import Link, Targets, make_calibrator
 from smallarea.data.geography import Level, require_parents
 from smallarea.microsim.pools import Pools
-from smallarea.numerics.calibration import Link, Targets, make_calibrator
-from smallarea.numerics.linking import Linked
 from smallarea.runtime.arrays import Floats, Ints, divide, floats, u32
 from smallarea.runtime.errors import InputError, counted, listing
 from smallarea.runtime.work import Work

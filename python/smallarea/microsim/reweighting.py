@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
+from smallarea.calibration.linking import link
+from smallarea.calibration.solver import Link
 from smallarea.data.constraints import Constraints
 from smallarea.data.survey import Survey
 from smallarea.microsim.fractional import solve
 from smallarea.microsim.pools import Pools
 from smallarea.microsim.problem import Problem
 from smallarea.microsim.weights import Weights
-from smallarea.numerics.calibration import Link
-from smallarea.numerics.linking import link
 from smallarea.runtime.errors import counted, listing, warn
 from smallarea.runtime.executors import Executor
 from smallarea.runtime.resources import Resources

@@ -12,10 +12,10 @@ import numpy as np
 from scipy import sparse, special
 
 from smallarea import _core
+from smallarea.calibration.solver import Link, Solution, Targets
 from smallarea.microsim.floors import Floors, whole_size
 from smallarea.microsim.fractional import Fitted
 from smallarea.microsim.problem import Chunk, Problem, Records
-from smallarea.numerics.calibration import Link, Solution, Targets
 from smallarea.numerics.chunks import gather
 from smallarea.runtime.arrays import Flags, Floats, divide, floats, u32
 from smallarea.runtime.checkpoints import Arrays

@@ -29,8 +29,8 @@ FORMAT, VERSION = "smallarea", 1
 #: may hold, and their names are part of the format.
 CLASSES = {
     "Fitted": "microsim.fractional",
-    "Link": "numerics.calibration",
-    "Linked": "numerics.linking",
+    "Link": "calibration.solver",
+    "Linked": "calibration.linking",
     "Pools": "microsim.pools",
     "Problem": "microsim.problem",
     "Search": "microsim.selection",

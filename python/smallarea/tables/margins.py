@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from smallarea.calibration.categories import relabeled
 from smallarea.data.codes import Codes
 from smallarea.data.columns import find_column, find_name
 from smallarea.data.constraints import Constraint, Constraints, Table
 from smallarea.data.read import File, Source
 from smallarea.data.roles import COUNT_NAMES
-from smallarea.numerics.linking_categories import relabeled
 from smallarea.runtime.errors import InputError
 from smallarea.tables.sheets import Coded, Sheet, as_frame, count_column, read_long
 

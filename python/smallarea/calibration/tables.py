@@ -9,15 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from smallarea.calibration.categories import categorize, relabeled
 from smallarea.data.codes import loosely
 from smallarea.data.columns import column, numbers
 from smallarea.data.constraints import Constraint
 from smallarea.data.geography import Level
 from smallarea.data.survey import Survey
-from smallarea.numerics.linking_categories import (
-    categorize,
-    relabeled,
-)
 from smallarea.runtime.arrays import Floats
 from smallarea.runtime.errors import InputError, listing
 

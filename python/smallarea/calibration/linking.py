@@ -10,15 +10,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from smallarea.calibration.tables import LinkedTable, link_table
 from smallarea.data.constraints import Constraints
 from smallarea.data.geography import Geography, Level, require_parents
 from smallarea.data.reconcile import Reconciliation
 from smallarea.data.survey import Survey, as_survey
-from smallarea.numerics.linking_tables import LinkedTable, link_table
 from smallarea.runtime.arrays import Floats, Ints, floats, u32
 from smallarea.runtime.errors import InputError, counted, listing, warn
-
-__all__ = ["Linked", "link", "link_table"]
 
 SIZE = "(size)"
 

@@ -1,0 +1,1 @@
+"""A survey linked to tables of totals, and weights that meet them."""
