@@ -8,7 +8,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import smallarea as sa
-from smallarea.unit import census as census_module
+from smallarea.data import census as census_module
 from smallarea.unit.inputs import Inputs
 from support import incomes
 from support.incomes import FORMULA, LINE

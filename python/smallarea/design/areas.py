@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from smallarea.data.area_means import term_means
 from smallarea.data.codes import Codes
 from smallarea.data.columns import amounts, column, find_column
 from smallarea.data.predictors import Predictors
 from smallarea.data.read import Source, read
 from smallarea.data.survey import Survey
-from smallarea.numerics.area_means import term_totals
 from smallarea.runtime.arrays import Floats, Ints
 from smallarea.runtime.errors import InputError, listing
 from smallarea.runtime.executors import spans
@@ -94,7 +94,7 @@ class Census:
         count = len(self.areas)
         if self.has_means:
             labels = self.areas.labels[self.of_row]
-            by_row = term_totals(self.table, self.counts, predictors, labels)
+            by_row = self.counts[:, None] * term_means(self.table, self.counts, predictors, labels)
             return sums_by(self.of_row, by_row, count)
         totals = np.zeros((count, len(predictors.names)))
         for span in spans(len(self.table), CENSUS_ROWS_AT_ONCE):

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from smallarea.data.census import Census
 from smallarea.data.codes import Codes, loosely
 from smallarea.data.geography import Geography, Level
 from smallarea.data.read import Source
@@ -18,7 +19,6 @@ from smallarea.runtime.arrays import Floats, Ints, divide
 from smallarea.runtime.errors import InputError, listing, one_of, warn
 from smallarea.runtime.groups import run_sums
 from smallarea.runtime.resources import Resources
-from smallarea.unit.census import Census
 from smallarea.unit.covariate_balance import balance, warn_of_differences
 from smallarea.unit.moments import Moments, from_means, from_records
 from smallarea.unit.sample import Sample
@@ -74,7 +74,15 @@ class Inputs:
         own = [name for name in names or [] if name != WHOLE and geography is None]
         records = None
         if size is None:
-            records = Census.open(census, sample, count=count, columns=columns, levels=own)
+            records = Census.open(
+                census,
+                sample.area_column,
+                sample.predictors,
+                sample.x,
+                count=count,
+                columns=columns,
+                levels=own,
+            )
             areas, places = records.areas, records.places
             sampled = _align(sample, areas, partial_census)
             moments = from_records(records, sample, resources or Resources())

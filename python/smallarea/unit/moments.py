@@ -7,16 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from smallarea.data.area_means import term_means
+from smallarea.data.census import Census, Part, Reader
 from smallarea.data.codes import Codes
 from smallarea.data.columns import amounts, column
 from smallarea.data.read import Source, read
-from smallarea.numerics.area_means import term_totals
 from smallarea.numerics.chunks import joined
 from smallarea.runtime.arrays import Floats
 from smallarea.runtime.checkpoints import Arrays
 from smallarea.runtime.resources import Resources
 from smallarea.runtime.work import Work
-from smallarea.unit.census import Census, Part, Reader
 from smallarea.unit.sample import Sample
 
 
@@ -68,7 +68,7 @@ def from_means(
     frame = frame.take(order := areas.order()).reset_index(drop=True)
     areas = Codes(areas.labels[order])
     units = amounts(frame, size, "the census", areas.labels)
-    totals = term_totals(frame, units, sample.predictors, areas.labels)
+    totals = units[:, None] * term_means(frame, units, sample.predictors, areas.labels)
     unknown = np.full_like(totals, np.nan)
     places = [column(frame, name, "the census") for name in [sample.area_column, *levels]]
     return areas, Moments(units, totals, unknown, unknown), pd.concat(places, axis=1)

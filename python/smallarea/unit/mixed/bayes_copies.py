@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from smallarea import _core
+from smallarea.data.census import Part
 from smallarea.data.columns import column, find_column
 from smallarea.indicators.kinds import Indicator
 from smallarea.runtime.arrays import Floats, Ints, floats
@@ -16,7 +17,6 @@ from smallarea.runtime.checkpoints import Arrays
 from smallarea.runtime.errors import InputError, listing
 from smallarea.runtime.executors import spans
 from smallarea.runtime.work import Work
-from smallarea.unit.census import Part
 from smallarea.unit.figures import Figure, census_columns
 from smallarea.unit.mixed.bayes_models import Hierarchical, Parameters, PerArea
 from smallarea.unit.mixed.split_population import Population, Splitter

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from smallarea import _core
+from smallarea.data.census import Part
 from smallarea.data.formulas import response_of
 from smallarea.data.read import Source
 from smallarea.data.survey import Survey
@@ -23,7 +24,6 @@ from smallarea.runtime.executors import Executor
 from smallarea.runtime.resources import Resources
 from smallarea.runtime.seeds import seed_of
 from smallarea.runtime.work import Work
-from smallarea.unit.census import Part
 from smallarea.unit.figures import Figure, chosen_indicators, measures_of, sizes_of
 from smallarea.unit.inputs import Inputs
 from smallarea.unit.mixed.logit_fit import RULE, LogitFit

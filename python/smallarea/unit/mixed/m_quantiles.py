@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from smallarea import _core
+from smallarea.data.census import Part
 from smallarea.data.columns import find_column
 from smallarea.data.formulas import response_of
 from smallarea.data.read import Source
@@ -24,7 +25,6 @@ from smallarea.runtime.executors import Executor
 from smallarea.runtime.resources import Resources
 from smallarea.runtime.seeds import seed_of
 from smallarea.runtime.work import Work
-from smallarea.unit.census import Part
 from smallarea.unit.figures import LINEAR, Figure, chosen_indicators, measures_of, sizes_of
 from smallarea.unit.inputs import Inputs
 from smallarea.unit.mixed.m_quantile_fit import Fits, Options, QuantileFit, Truth

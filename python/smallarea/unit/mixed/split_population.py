@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from smallarea.data.census import PART_AREAS, Block, Part, Reader
 from smallarea.data.codes import Codes
 from smallarea.data.columns import amounts, column, find_column
 from smallarea.runtime.arrays import Flags, Floats, Ints, divide, floats, u32
 from smallarea.runtime.errors import InputError, counted, listing
 from smallarea.runtime.groups import run_sums
-from smallarea.unit.census import PART_AREAS, Block, Part, Reader
 from smallarea.unit.figures import Figure
 from smallarea.unit.inputs import Inputs
 from smallarea.unit.sample import Sample

@@ -7,11 +7,11 @@ from statistics import NormalDist
 
 import numpy as np
 
+from smallarea.data.census import Part
 from smallarea.runtime.arrays import Floats, Ints
 from smallarea.runtime.checkpoints import Arrays
 from smallarea.runtime.groups import run_sums
 from smallarea.runtime.work import Work
-from smallarea.unit.census import Part
 from smallarea.unit.nested.bootstrap import World
 from smallarea.unit.nested.figures import NestedFigure
 from smallarea.unit.nested.fit import NestedFit

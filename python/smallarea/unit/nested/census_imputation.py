@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from smallarea.data.census import Block, Part
 from smallarea.data.codes import Codes
 from smallarea.data.columns import complete, find_column
 from smallarea.data.formulas import columns_of, response_of
@@ -24,7 +25,6 @@ from smallarea.runtime.executors import Executor
 from smallarea.runtime.resources import Resources, one_blas_thread
 from smallarea.runtime.seeds import seed_of
 from smallarea.runtime.work import Work
-from smallarea.unit.census import Block, Part
 from smallarea.unit.figures import census_columns, chosen_indicators, depend_on_shape
 from smallarea.unit.fit_tables import residual_table
 from smallarea.unit.inputs import Inputs

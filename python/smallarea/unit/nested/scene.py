@@ -8,11 +8,11 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from smallarea.data.census import Block, Part, Reader
 from smallarea.data.columns import amounts, column
 from smallarea.runtime.arrays import Floats, Ints, divide, floats, u32
 from smallarea.runtime.groups import run_sums, runs
 from smallarea.runtime.work import Work
-from smallarea.unit.census import Block, Part, Reader
 from smallarea.unit.inputs import Inputs
 from smallarea.unit.nested import kernel
 from smallarea.unit.nested.figures import NestedFigure

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from smallarea.data.census import Part
 from smallarea.results.estimates import Estimates
 from smallarea.runtime.arrays import Floats, divide
 from smallarea.runtime.checkpoints import Arrays
-from smallarea.unit.census import Part
 from smallarea.unit.inputs import Inputs
 from smallarea.unit.nested.figures import NestedFigure
 from smallarea.unit.nested.scene import Scene

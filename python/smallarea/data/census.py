@@ -1,25 +1,25 @@
-"""A census of any size, read a few whole areas at a time."""
+"""A census of any size: records, counts or area means, in memory or in Parquet on disk."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from smallarea.data.area_means import term_means
 from smallarea.data.codes import Codes
-from smallarea.data.columns import amounts, column, complete
+from smallarea.data.columns import amounts, column, complete, find_column
+from smallarea.data.files.row_groups import RowGroup, is_parquet, row_groups
 from smallarea.data.predictors import Predictors
 from smallarea.data.read import Source, read
 from smallarea.runtime.arrays import Floats, Ints
-from smallarea.runtime.errors import InputError, warn
-from smallarea.runtime.groups import runs
-from smallarea.unit import parquet
-from smallarea.unit.parquet import RowGroup
-from smallarea.unit.sample import Sample
+from smallarea.runtime.errors import InputError, listing, warn
+from smallarea.runtime.groups import runs, sums_by
 
 #: The rows in a part: of a frame, of Parquet sorted by area, and of Parquet in no such order, which
 #: is read through once for each part.
@@ -27,6 +27,8 @@ FRAME_ROWS, PARQUET_ROWS, SCATTERED_ROWS = 1 << 18, 1 << 20, 1 << 22
 #: A part's model matrix holds at most this many numbers, unless one area alone needs more.
 PART_CELLS = 1 << 24
 PART_AREAS = 1_024
+CENSUS = "the census"
+NO_TERMS = Predictors([], [], {}, "", None, recipes=[])
 
 
 @dataclass(frozen=True)
@@ -111,22 +113,37 @@ class Reader:
     areas: Codes
     area_column: str
     columns: list[str]
+    #: The column of counts, or of the areas' sizes.
     count: str | None
     predictors: Predictors
-    scales: Floats
+    scales: Floats | float
+    #: Whether a row holds an area's means of the terms.
+    has_means: bool
 
     def read(self, part: Part) -> Block:
         frame = part.source if isinstance(part.source, pd.DataFrame) else self._from_parquet(part)
         frame = frame.reset_index(drop=True)
-        where, labels = "the census", frame[self.area_column]
+        where = CENSUS
         if len(part.areas) < len(self.areas):
             where += " (areas '{}' to '{}')".format(*self.areas.labels[part.areas[[0, -1]]])
-        x = self.predictors.matrix(frame, where, labels)
-        counts = (
-            np.ones(len(x)) if self.count is None else amounts(frame, self.count, where, labels)
-        )
+        counts = self.counts(frame, where)
+        x = self.terms(frame, counts, self.predictors, where)
         offsets = np.append(0, np.cumsum(part.rows))
         return Block(part.areas, offsets, x, counts, frame, where, self.scales)
+
+    def counts(self, frame: pd.DataFrame, where: str = CENSUS) -> Floats:
+        """How many units each of these census rows stands for."""
+        if self.count is None:
+            return np.ones(len(frame))
+        return amounts(frame, self.count, where, frame[self.area_column])
+
+    def terms(
+        self, frame: pd.DataFrame, counts: Floats, predictors: Predictors, where: str
+    ) -> Floats:
+        """The model matrix of these census rows."""
+        if self.has_means:
+            return term_means(frame, counts, predictors, pd.Index(frame[self.area_column]))
+        return predictors.matrix(frame, where, frame[self.area_column])
 
     def _from_parquet(self, part: Part) -> pd.DataFrame:
         import pyarrow as pa
@@ -151,15 +168,23 @@ class Reader:
 
 @dataclass(frozen=True)
 class Census:
-    """Where each area's rows are."""
+    """Every area's population: as records, as counts by pattern, or as a row of means an area.
+
+    >>> census = Census.open({"town": ["Elm", "Ash", "Elm"], "n": [1, 2, 3]}, "town", count="n")
+    >>> block = census.reader.read(census.parts()[0])
+    >>> census.areas.labels.tolist(), block.offsets.tolist(), block.counts.tolist()
+    (['Ash', 'Elm'], [0, 1, 3], [2.0, 1.0, 3.0])
+    """
 
     reader: Reader
     #: The number of rows in each area.
     rows: Ints
     #: The distinct combinations of the area and the coarser levels' columns.
     places: pd.DataFrame
-    #: The rows grouped by area, unless they stay on disk.
+    #: The rows in the order given, unless they stay on disk.
     frame: pd.DataFrame | None = None
+    #: The area of each of `frame`'s rows, unless they are in order.
+    position: Ints | None = None
     #: Each Parquet row group, with the areas that it holds.
     groups: list[tuple[RowGroup, Ints]] = field(default_factory=list)
 
@@ -167,39 +192,89 @@ class Census:
     def open(
         cls,
         source: Source,
-        sample: Sample,
+        area: str,
+        predictors: Predictors = NO_TERMS,
+        survey_x: Floats | None = None,
         *,
         count: str | None = None,
+        size: str | None = None,
         columns: Sequence[str] = (),
         levels: Sequence[str] = (),
+        guess_area: bool = False,
     ) -> Census:
-        """`columns` are read besides the formula's. Parquet is only indexed here, not loaded."""
-        area, predictors = sample.area_column, sample.predictors
-        scales = np.where(np.ptp(sample.x, axis=0) > 0, sample.x.std(axis=0), 1.0)
-        if on_disk := parquet.is_parquet(source):
-            groups, names = parquet.row_groups(source)
-            frame = pd.DataFrame(columns=names)
-        else:
-            groups, frame = [], read(source, "the census", text=[area, *levels])
-        if not (groups if on_disk else len(frame)):
+        """Index a census by area. Parquet records are not loaded.
+
+        With `predictors`, only their columns and `columns` are kept. `survey_x` is the survey's
+        model matrix, whose spread scales `Block.ordered`. With `guess_area`, the areas may also be
+        in a column called "area", or in the first.
+        """
+        if size is not None and count is not None:
+            raise InputError("Give size= for area means or count= for repeated records, not both.")
+        groups, names = row_groups(source) if size is None and is_parquet(source) else ([], [])
+        frame, aliases = pd.DataFrame(columns=names), [area, *["area"] * guess_area]
+        if not groups or find_column(frame, area) is None:
+            groups, frame = [], read(source, CENSUS, text=[*aliases, *levels])
+        if not (groups or len(frame)):
             raise InputError("The census has no rows.")
-        keys = _named(frame, [area, *levels])
-        needed = _named(frame, [area, *predictors.columns, *columns, *([count] if count else [])])
-        if on_disk:
+        if guess_area:
+            area = next((a for a in aliases if find_column(frame, a) is not None), frame.columns[0])
+        keys, count = _named(frame, [area, *levels]), size or count
+        terms = predictors.columns if size is None else []
+        needed = _named(frame, [area, *terms, *columns, *([count] if count else [])])
+        if predictors is NO_TERMS or size is not None:
+            needed = list(frame.columns)
+        scales: Any = 1.0
+        if survey_x is not None:
+            scales = np.where(np.ptp(survey_x, axis=0) > 0, survey_x.std(axis=0), 1.0)
+        model = keys[0], needed, count, predictors, scales, size is not None
+        if groups:
             areas, rows, places, held = _index(groups, keys)
-            reader = Reader(areas, keys[0], needed, count, predictors, scales)
-            return cls(reader, rows, places, groups=list(zip(groups, held, strict=True)))
-        for name in predictors.columns:
-            complete(frame, name, "the census")
+            located = list(zip(groups, held, strict=True))
+            return cls(Reader(areas, *model), rows, places, groups=located)
+        for name in terms:
+            complete(frame, name, CENSUS)
         areas, rows, position = _areas(frame[keys[0]])
+        if size is not None and len(areas) < len(frame):
+            raise InputError(
+                f"With size=, the census has one row of means for each area, but it repeats "
+                f"{listing(areas.labels[rows > 1])}. For counts by pattern, use count=."
+            )
         places = frame[keys].drop_duplicates() if levels else pd.DataFrame({area: areas.labels})
-        grouped = frame[needed] if position is None else _grouped(frame[needed], position)
-        return cls(Reader(areas, keys[0], needed, count, predictors, scales), rows, places, grouped)
+        return cls(Reader(areas, *model), rows, places, frame[needed], position)
 
     @property
     def areas(self) -> Codes:
         """Every area of the census, in sorted order."""
         return self.reader.areas
+
+    def batches(self, columns: Sequence[str]) -> Iterator[tuple[pd.DataFrame, Ints]]:
+        """The rows in the order given, some at a time, with their areas' positions.
+
+        Each has at least `columns`, the area and the counts.
+        """
+        reader = self.reader
+        if self.frame is not None:
+            area = self.position
+            area = np.repeat(np.arange(len(self.rows)), self.rows) if area is None else area
+            for start in range(0, len(area), PARQUET_ROWS):
+                at = slice(start, start + PARQUET_ROWS)
+                yield self.frame.iloc[at], area[at].astype(np.intp)
+        wanted = [reader.area_column, *columns, *([reader.count] if reader.count else [])]
+        for group, _ in self.groups:
+            for batch in group.batches(_named(pd.DataFrame(columns=reader.columns), wanted)):
+                frame = batch.to_pandas(use_threads=False)
+                yield frame, self.areas.find(frame[reader.area_column])
+
+    def totals(self, predictors: Predictors) -> tuple[Floats, Floats]:
+        """Each area's number of units, and its sum of each term, in one pass."""
+        sizes, totals = np.zeros(len(self.rows)), np.zeros((len(self.rows), len(predictors.names)))
+        for frame, area in self.batches(predictors.columns):
+            counts = self.reader.counts(frame)
+            x = self.reader.terms(frame, counts, predictors, CENSUS)
+            sizes += np.bincount(area, counts, len(sizes))
+            if x.size:
+                totals += sums_by(area, x * counts[:, None], len(sizes))
+        return sizes, totals
 
     def parts(self, together: Ints | None = None, load: Any = None) -> list[Part]:
         """The census cut into parts, in a way that no thread count or executor affects.
@@ -208,7 +283,7 @@ class Census:
         that is not its number of rows.
         """
         load = self.rows if load is None else np.maximum(load, self.rows)
-        most = PART_CELLS // len(self.reader.predictors.names)
+        most = PART_CELLS // max(len(self.reader.predictors.names), 1)
         if self.frame is not None:
             cuts = _cut(load, together, min(FRAME_ROWS, most), taper=True)
             return [self._in_memory(areas) for areas in cuts]
@@ -222,12 +297,16 @@ class Census:
             )
         return parts
 
-    def _in_memory(self, areas: Ints) -> Part:
+    @cached_property
+    def _by_area(self) -> pd.DataFrame:
         assert self.frame is not None
+        return self.frame if self.position is None else _grouped(self.frame, self.position)
+
+    def _in_memory(self, areas: Ints) -> Part:
         starts, rows = (np.cumsum(self.rows) - self.rows)[areas], self.rows[areas]
         if areas[-1] - areas[0] + 1 == len(areas):
-            return Part(areas, rows, self.frame.iloc[starts[0] : starts[0] + rows.sum()])
-        return Part(areas, rows, self.frame.take(runs(starts, rows)))
+            return Part(areas, rows, self._by_area.iloc[starts[0] : starts[0] + rows.sum()])
+        return Part(areas, rows, self._by_area.take(runs(starts, rows)))
 
     def _on_disk(self, areas: Ints) -> Part:
         wanted = np.zeros(len(self.areas), dtype=bool)
@@ -240,7 +319,7 @@ class Census:
 
 
 def _named(frame: pd.DataFrame, names: Sequence[str]) -> list[str]:
-    return list(dict.fromkeys(column(frame, name, "the census").name for name in names))
+    return list(dict.fromkeys(column(frame, name, CENSUS).name for name in names))
 
 
 def _areas(values: pd.Series) -> tuple[Codes, Ints, Ints | None]:
@@ -252,7 +331,7 @@ def _areas(values: pd.Series) -> tuple[Codes, Ints, Ints | None]:
             starts = np.append(0, np.flatnonzero(codes[1:] != codes[:-1]) + 1)
             return Codes(pd.Index(codes[starts])), np.diff(starts, append=len(codes)), None
     areas, position = Codes.of(values, what, sort=True)
-    return areas, np.bincount(position), position
+    return areas, np.bincount(position), position.astype(np.min_scalar_type(len(areas)))
 
 
 def _grouped(frame: pd.DataFrame, area: Ints) -> pd.DataFrame:

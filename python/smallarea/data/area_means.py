@@ -11,18 +11,19 @@ from smallarea.runtime.arrays import Floats
 from smallarea.runtime.errors import InputError
 
 
-def term_totals(
+def term_means(
     frame: pd.DataFrame, sizes: Floats, predictors: Predictors, labels: pd.Index
 ) -> Floats:
-    """A row for each of `frame`'s, and a column a term. An empty area's means may be blank."""
-    filled, totals = sizes > 0, np.zeros((len(frame), len(predictors.names)))
+    """A row for each of `frame`'s, and a column a term. An empty area's may be blank, and are 0."""
+    filled, means = sizes > 0, np.zeros((len(frame), len(predictors.names)))
     frame, labels = frame[filled], labels[filled]
     for at, term in enumerate(predictors.names):
-        totals[filled, at] = sizes[filled]
-        if term != "Intercept":
+        if term == "Intercept":
+            means[filled, at] = 1
+        else:
             name = term if term in predictors.columns else _column_of(term, frame)
-            totals[filled, at] *= numbers(frame, name, "the census", labels=labels)
-    return totals
+            means[filled, at] = numbers(frame, name, "the census", labels=labels)
+    return means
 
 
 def _column_of(term: str, frame: pd.DataFrame) -> str:
