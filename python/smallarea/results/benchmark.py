@@ -4,27 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from smallarea.data.read import Source
 from smallarea.results import intervals
+from smallarea.results.table import EstimateTable, Result
 from smallarea.results.targets import Targets
-from smallarea.runtime.arrays import Flags, Floats, divide, floats
+from smallarea.runtime.arrays import Flags, Floats, divide
 from smallarea.runtime.errors import InputError, one_of, warn
-
-if TYPE_CHECKING:
-    from smallarea.results.estimates import Estimates
 
 #: A target is met when it is this close, relative to the estimates that make it up.
 TOLERANCE = 1e-10
 
 
 def benchmark(
-    self: Estimates,
-    target: float | Mapping[str, float] | Estimates | Source,
+    self: Result,
+    target: float | Mapping[str, float] | EstimateTable | Source,
     data: Source | None = None,
     *,
     size: str | None = None,
@@ -33,7 +30,7 @@ def benchmark(
     aggregate: str | None = None,
     indicator: str | None = None,
     area: str | None = None,
-) -> Estimates:
+) -> Result:
     """Adjust the estimates so that they add up to a national or regional figure.
 
     Parameters
@@ -72,15 +69,12 @@ def benchmark(
     >>> fit.table["estimate"].tolist()
     [3.0, 9.0]
     """
-    from smallarea.results.estimates import Estimates
-
     one_of("method", method, ["ratio", "difference", "mse"])
     one_of("aggregate", aggregate, [None, "mean", "sum"])
     targets = Targets.of(self, target, data, size, region, aggregate, indicator, area)
     rows, table = targets.rows, self.table
     before, mse = (table[name].to_numpy() for name in ("estimate", "mse"))
-    position, names = pd.factorize(table["indicator"])
-    low, high = floats([self.bounds.get(name, (-np.inf, np.inf)) for name in names])[position].T
+    low, high = intervals.ranges(table["indicator"], self.bounds)
 
     after, status = before.copy(), table["status"].to_numpy(dtype=object, copy=True)
     directions = _directions(method, before[rows], mse[rows], targets)
@@ -90,27 +84,16 @@ def benchmark(
     _warn_if_far(summary, targets)
 
     new_mse = mse + np.nan_to_num(after - before) ** 2
-    built = Estimates.build(
-        table[self.keys],
-        after,
-        new_mse,
-        n=table["n"].to_numpy(),
-        status=status,
-        interval=_interval(table, after, new_mse),
-        method=self.method,
-        uncertainty="",
-        bounds=self.bounds,
-        complete=self.complete,
-        limits=self.limits,
-    )
+    lower, upper = (np.clip(end, low, high) for end in _interval(table, after, new_mse))
+    figures = {"estimate": after, "mse": new_mse, "cv": intervals.cv(after, new_mse)}
     which = "" if len(rows) == len(table) else " of the rows with a target"
     note = f"benchmarking ({method}) adds the square of each adjustment to the MSE{which}"
     return replace(
         self,
-        table=table.assign(**{name: built.table[name] for name in built.table}),
+        table=table.assign(**figures, lower=lower, upper=upper, status=status),
         uncertainty=f"{self.uncertainty.rstrip('.')}; {note}.",
         details=self.details | {"benchmark": summary},
-    )
+    ).rate(self.limits)
 
 
 def _interval(table: pd.DataFrame, after: Floats, mse: Floats) -> tuple[Floats, Floats]:

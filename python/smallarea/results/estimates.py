@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import html
 import textwrap
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,15 +11,11 @@ import pandas as pd
 
 from smallarea.results import intervals, publication
 from smallarea.results.benchmark import benchmark
-from smallarea.results.store import Saveable
-from smallarea.runtime.arrays import floats
-from smallarea.runtime.errors import InputError, counted, listing
-
-FIGURES = ["estimate", "mse", "cv", "lower", "upper", "n", "reliability", "status"]
+from smallarea.results.table import EstimateTable
+from smallarea.runtime.errors import InputError
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Estimates(Saveable):
+class Estimates(EstimateTable):
     """A figure for every area, and how far to trust it.
 
     Attributes
@@ -45,60 +39,6 @@ class Estimates(Saveable):
     limits : tuple of float
         The CV limits behind `reliability`, in percent.
     """
-
-    table: pd.DataFrame
-    method: str
-    uncertainty: str
-    parameters: dict[str, Any] = field(default_factory=dict)
-    details: dict[str, pd.DataFrame] = field(default_factory=dict)
-    bounds: dict[str, tuple[float, float]] = field(default_factory=dict)
-    complete: bool = True
-    limits: tuple[float, float] = intervals.PRESETS["25/50"]
-
-    @classmethod
-    def build(
-        cls,
-        keys: pd.DataFrame | Mapping[str, Any],
-        estimate: Any,
-        mse: Any,
-        *,
-        n: Any,
-        status: Any = "ok",
-        interval: tuple[Any, Any] | None = None,
-        degrees_of_freedom: Any = None,
-        **attributes: Any,
-    ) -> Estimates:
-        """Assemble the table from flat arrays. `keys` has `area`, `indicator` and any others.
-
-        `mse=None` means that it was not estimated. The interval is symmetric unless given, and is
-        cut to the indicator's `bounds`. `attributes` are the class's own, apart from `table`.
-        """
-        table = pd.DataFrame(keys).reset_index(drop=True)
-        if taken := [name for name in table.columns if name in FIGURES]:
-            raise InputError(f"Results have their own column {listing(taken)}. Rename yours.")
-        estimate = floats(estimate).ravel()
-        mse = np.full(len(table), np.nan) if mse is None else floats(mse).ravel()
-        lower, upper = interval or intervals.symmetric(estimate, mse, degrees_of_freedom)
-        lower, upper = floats(lower).ravel(), floats(upper).ravel()
-        if bounds := attributes.get("bounds"):
-            position, names = pd.factorize(table["indicator"])
-            low, high = floats([bounds.get(name, (-np.inf, np.inf)) for name in names]).T
-            lower, upper = (np.clip(end, low[position], high[position]) for end in (lower, upper))
-        cv = intervals.cv(estimate, mse)
-        table = table.assign(estimate=estimate, mse=mse, cv=cv, lower=lower, upper=upper)
-        draft = cls(table.assign(n=n, reliability="", status=status), **attributes)
-        return draft.rate(draft.limits)
-
-    @property
-    def keys(self) -> list[str]:
-        """The columns that identify a row."""
-        return list(self.table.columns[: self.table.columns.get_loc("estimate")])
-
-    def rate(self, limits: str | tuple[float, float]) -> Estimates:
-        """Rate reliability by other CV limits: "25/50", "16.5/33.3", or two percentages."""
-        limits = intervals.cv_limits(limits)
-        ratings = intervals.rate(self.table["cv"].to_numpy(), limits, self.complete)
-        return replace(self, table=self.table.assign(reliability=ratings), limits=limits)
 
     benchmark = benchmark
     suppress = publication.suppress
@@ -128,11 +68,6 @@ class Estimates(Saveable):
     def outputs(self) -> dict[str, pd.DataFrame]:
         """The tables that a job writes, by file name."""
         return {"estimates": self.table, **self.details}
-
-    @property
-    def heading(self) -> str:
-        areas, indicators = (self.table[name].nunique() for name in ("area", "indicator"))
-        return f"{self.method}: {counted(indicators, 'indicator')} in {counted(areas, 'area')}"
 
     def __repr__(self) -> str:
         rows = self.table.to_string(index=False, max_rows=10, float_format=format_number)

@@ -5,8 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from smallarea.runtime.arrays import Floats, divide
+from smallarea.runtime.arrays import Floats, divide, floats
 from smallarea.runtime.errors import InputError
 
 NORMAL_QUANTILE = 1.959963984540054
@@ -45,6 +46,12 @@ def wilson(rate: Floats, mse: Floats, degrees_of_freedom: Any = None) -> tuple[A
     center = (rate + pull / 2) / (1 + pull)
     reach = np.sqrt(quantile(degrees_of_freedom) ** 2 * mse + pull**2 / 4) / (1 + pull)
     return center - reach, center + reach
+
+
+def ranges(indicators: pd.Series, bounds: dict[str, tuple[float, float]]) -> Floats:
+    """The least and the greatest possible value of each row."""
+    position, names = pd.factorize(indicators)
+    return floats([bounds.get(x, (-np.inf, np.inf)) for x in names]).reshape(-1, 2)[position].T
 
 
 def cv(estimate: Floats, mse: Floats) -> Floats:

@@ -13,7 +13,8 @@ import pandas as pd
 from smallarea.data.codes import Codes
 from smallarea.data.read import Source
 from smallarea.results.boundaries import Boundaries
-from smallarea.results.write import Notes, to_arrow
+from smallarea.results.workbook import Notes
+from smallarea.results.write import to_arrow
 from smallarea.runtime.errors import InputError, listing, warn
 from smallarea.runtime.extras import require
 from smallarea.runtime.output import PathLike, whole_file

@@ -5,19 +5,17 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 import smallarea
 from smallarea.data.read import Source
 from smallarea.results import intervals, layers, series, workbook
-from smallarea.results.write import Notes, write_table
+from smallarea.results.table import EstimateTable, Result
+from smallarea.results.write import write_table
 from smallarea.runtime.errors import InputError, counted, one_of, real_number, warn
 from smallarea.runtime.output import PathLike
-
-if TYPE_CHECKING:
-    from smallarea.results.estimates import Estimates
 
 SUPPRESSED = "suppressed"
 COLUMNS = {
@@ -31,8 +29,8 @@ COLUMNS = {
 
 
 def suppress(
-    self: Estimates, ratings: str | Sequence[str] = "unreliable", *, min_n: float | None = None
-) -> Estimates:
+    self: Result, ratings: str | Sequence[str] = "unreliable", *, min_n: float | None = None
+) -> Result:
     """Blank the estimates that are not fit to publish. Their rows stay, with status "suppressed".
 
     This guards against misreading, not disclosure: a published total can reveal a blank part.
@@ -67,15 +65,15 @@ def suppress(
     return replace(self, table=table, details=details, parameters=kept) if hidden.any() else self
 
 
-def withhold(estimates: Estimates, ratings: Any, min_n: float | None) -> Estimates:
+def withhold(estimates: Result, ratings: Any, min_n: float | None) -> Result:
     """Apply a `suppress=` option, for which True means "unreliable"."""
     if ratings is False and min_n is None:
         return estimates
     named = ["unreliable"] * ratings if isinstance(ratings, bool) else ratings
-    return estimates.suppress(named, min_n=min_n)
+    return suppress(estimates, named, min_n=min_n)
 
 
-def rating_rule(estimates: Estimates) -> str:
+def rating_rule(estimates: EstimateTable) -> str:
     low, high = estimates.limits
     first = f"reliable below {low:g}%" if estimates.complete else f"unrated below {low:g}%"
     rule = f"By its coefficient of variation (CV), an estimate is {first}, to be used with caution "
@@ -85,7 +83,7 @@ def rating_rule(estimates: Estimates) -> str:
     return rule
 
 
-def notes_on(estimates: Estimates, own: str | Sequence[str] = ()) -> Notes:
+def notes_on(estimates: EstimateTable, own: str | Sequence[str] = ()) -> workbook.Notes:
     """What a reader of the table needs to know, by topic."""
     table = estimates.table
     own = [own] if isinstance(own, str) else list(own)
@@ -106,7 +104,7 @@ def notes_on(estimates: Estimates, own: str | Sequence[str] = ()) -> Notes:
 
 
 def write(
-    self: Estimates,
+    self: EstimateTable,
     path: PathLike,
     boundaries: Source | None = None,
     *,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numbers as numeric
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,11 +13,9 @@ import pandas as pd
 from smallarea.data.codes import Codes
 from smallarea.data.columns import amounts, column, complete, find_column, numbers
 from smallarea.data.read import Source, read
+from smallarea.results.table import EstimateTable
 from smallarea.runtime.arrays import Flags, Floats, Ints, divide, floats
 from smallarea.runtime.errors import InputError, listing, real_number
-
-if TYPE_CHECKING:
-    from smallarea.results.estimates import Estimates
 
 DATA, TARGETS, ESTIMATES = "the table of areas", "the targets", "the estimates"
 
@@ -46,7 +44,7 @@ class Targets:
     @classmethod
     def of(
         cls,
-        estimates: Estimates,
+        estimates: EstimateTable,
         target: Any,
         data: Source | None,
         size: str | None,

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from smallarea.results.write import Notes
 from smallarea.runtime.errors import InputError
 from smallarea.runtime.extras import require
 from smallarea.runtime.output import PathLike, whole_file
 
+#: What readers should know, as (topic, note).
+Notes = Sequence[tuple[str, str]]
 MOST_ROWS, MOST_COLUMNS, MOST_CHARACTERS = 1_048_575, 16_384, 32_767
 
 

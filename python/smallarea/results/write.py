@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from smallarea.results.workbook import write_workbook
 from smallarea.runtime.errors import InputError
 from smallarea.runtime.output import PathLike, whole_file
 
 if TYPE_CHECKING:
     import pyarrow as pa
-
-#: What readers should know, as (topic, note).
-Notes = Sequence[tuple[str, str]]
 
 #: Rows written at once. Arrow cannot hold more than 2 GB of text in one piece.
 BATCH_ROWS = 1 << 20
@@ -27,8 +25,6 @@ _NUMBER = r"^ *[+-]((\d[\d,]*\.?\d*|\.\d+)([eE][+-]?\d+)?%?)? *$"
 def write_table(table: pd.DataFrame, path: PathLike) -> None:
     """As .csv, .parquet or .xlsx."""
     if Path(path).suffix.lower() == ".xlsx":
-        from smallarea.results.workbook import write_workbook
-
         write_workbook({Path(path).stem: table}, path)
     else:
         whole = to_arrow(table)
