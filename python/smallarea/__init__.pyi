@@ -30,6 +30,7 @@ from smallarea.indicators.kinds import QuintileRatio as QuintileRatio
 from smallarea.indicators.kinds import Ratio as Ratio
 from smallarea.indicators.kinds import Share as Share
 from smallarea.indicators.kinds import Total as Total
+from smallarea.indicators.lines import OfMedian as OfMedian
 from smallarea.indicators.multidimensional import Multidimensional as Multidimensional
 from smallarea.indicators.persistence import Persistence as Persistence
 from smallarea.microsim.matching.fusion import match as match

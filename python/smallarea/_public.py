@@ -72,6 +72,7 @@ HOMES = {
     # indicators
     "Custom": "indicators.kinds",
     "Indicator": "indicators.kinds",
+    "OfMedian": "indicators.lines",
     # results
     "Estimates": "results.estimates",
     "load": "results.store",

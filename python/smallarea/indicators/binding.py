@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,9 @@ from smallarea.data.codes import Codes
 from smallarea.data.columns import column, find_column, numbers
 from smallarea.data.survey import Survey
 from smallarea.indicators.kinds import Indicator, Ratio
-from smallarea.indicators.measures import Measure
-from smallarea.runtime.arrays import Ints
+from smallarea.indicators.measures import Adds, Measure
+from smallarea.indicators.relative import weighted_measures
+from smallarea.runtime.arrays import Floats, Ints
 from smallarea.runtime.errors import InputError, listing
 
 
@@ -29,6 +30,10 @@ class Request:
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:
         return {measure.name: measure.bounds for measure in self.measures}
+
+    @property
+    def adds(self) -> dict[str, Adds]:
+        return {measure.name: measure.adds for measure in self.measures}
 
 
 @dataclass(frozen=True)
@@ -69,26 +74,36 @@ def subgroup_columns(by: str | Sequence[str] | None) -> list[str]:
 
 
 def apply(
-    indicators: Sequence[Any], survey: Survey, by: str | Sequence[str] | None = None
+    indicators: Sequence[Any],
+    survey: Survey,
+    by: str | Sequence[str] | None = None,
+    weights: Floats | None = None,
 ) -> list[Applied]:
-    """Each indicator's measures on all its units, and the subgroups of the columns `by`."""
+    """Each indicator's measures on all its units, and the subgroups of the columns `by`.
+
+    `weights` make the records stand for the nation, if the survey's own do not.
+    """
+    weights = survey.weight_values if weights is None else weights
     by, applied = subgroup_columns(by), []
     for indicator in check_indicators(indicators):
         frame, of_persons = _units(indicator, survey, by)
-        measures = indicator.measures(frame, "the persons" if of_persons else "the survey")
-        records = survey.home if of_persons else None
+        where, records = ("the persons", survey.home) if of_persons else ("the survey", None)
+        measures = weighted_measures(indicator, frame, where, weights, records)
         subgroups, member = _subgroups(frame, by)
-        applied.append(Applied([replace(m, records=records) for m in measures], subgroups, member))
+        applied.append(Applied(measures, subgroups, member))
     require_distinct([measure.name for each in applied for measure in each.measures])
     return applied
 
 
 def bind(
-    indicators: Sequence[Any], survey: Survey, by: str | Sequence[str] | None = None
+    indicators: Sequence[Any],
+    survey: Survey,
+    by: str | Sequence[str] | None = None,
+    weights: Floats | None = None,
 ) -> Request:
     """Each indicator's measures, once for every subgroup of the columns `by`."""
     measures, keys = [], []
-    for each in apply(indicators, survey, by):
+    for each in apply(indicators, survey, by, weights):
         for measure in each.measures:
             for index, subgroup in enumerate(each.subgroups):
                 measures.append(measure.within(each.member == index))

@@ -12,6 +12,7 @@ import pandas as pd
 
 from smallarea.data.codes import Codes
 from smallarea.data.columns import amounts, column, numbers, rows_named
+from smallarea.indicators.lines import OfMedian
 from smallarea.indicators.measures import (
     UNBOUNDED,
     Bounds,
@@ -78,6 +79,10 @@ class Indicator(ABC):
             values = values.iloc[np.where(gaps, np.argmin(gaps), np.arange(len(gaps)))]
         sizes = ~gaps * (1.0 if self.size is None else amounts(frame, self.size, where))
         return [replace(m, sizes=m.sizes * sizes) for m in self._measures(values, where)]
+
+    def with_lines(self, line_of: Callable[[str, OfMedian], float]) -> Indicator:
+        """Under the same name, with ``line_of(column, line)`` in place of each `OfMedian` line."""
+        return self
 
     def identify(self, frame: pd.DataFrame, where: str) -> Flags:
         """Which rows are poor or deprived, where that is all that the indicator counts."""
@@ -208,17 +213,20 @@ class Quantile(ColumnIndicator):
 
 @dataclass(frozen=True)
 class Poverty(ColumnIndicator):
-    """The Foster-Greer-Thorbecke measure of values strictly below `line`, a number or a column.
+    """The Foster-Greer-Thorbecke measure of values strictly below `line`.
 
+    The line is a number, a column, or a share of the national median such as ``OfMedian(0.6)``.
     `alpha` is 0 for the head count, 1 for the gap and 2 for the severity.
     """
 
-    line: float | str
+    line: float | str | OfMedian
     alpha: float = 0
 
     def __post_init__(self) -> None:
         real_number("alpha", self.alpha, low=0)
-        if not isinstance(self.line, str) and real_number("line", self.line) <= 0 and self.alpha:
+        if isinstance(self.line, str | OfMedian):
+            return
+        if real_number("line", self.line) <= 0 and self.alpha:
             raise InputError(f"A poverty gap needs a positive line, not {self.line}.")
 
     @property
@@ -226,11 +234,21 @@ class Poverty(ColumnIndicator):
         return [self.column, self.line] if isinstance(self.line, str) else [self.column]
 
     def _default_name(self) -> str:
-        line = self.line if isinstance(self.line, str) else f"{self.line:.10g}"
+        line = self.line if isinstance(self.line, str | OfMedian) else f"{self.line:.10g}"
         alpha = f", alpha={self.alpha:g}" if self.alpha else ""
         return f"poverty({self.column}, {line}{alpha})"
 
+    def with_lines(self, line_of: Callable[[str, OfMedian], float]) -> Indicator:
+        if not isinstance(self.line, OfMedian):
+            return self
+        return replace(self, line=line_of(self.column, self.line), name=self.label)
+
     def _measures(self, frame: pd.DataFrame, where: str) -> list[Measure]:
+        if isinstance(self.line, OfMedian):
+            raise InputError(
+                f"The line of '{self.label}' needs the nation's weights, which {where} does not "
+                "have here. Give line= a number."
+            )
         values = numbers(frame, self.column, where)
         line = amounts(frame, self.line, where) if isinstance(self.line, str) else self.line
         if self.alpha and not np.all(line):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,21 @@ Bounds = tuple[float, float]
 UNBOUNDED: Bounds = (-np.inf, np.inf)
 #: A name that Rust knows, and its parameter.
 Statistic = tuple[str, float]
+#: How a larger area's figure follows from its areas': as their sum, their mean weighted by
+#: population, or their mean weighted by denominator; in no way; or as only the user knows.
+Adds = Literal["total", "mean", "ratio", "no", "unknown"]
+
+
+@dataclass(frozen=True)
+class Line:
+    """A poverty line that was estimated from the whole survey, and how a ratio moves with it."""
+
+    value: float
+    #: Its derivative by each record's weight.
+    influence: Floats
+    #: The derivatives by the line, smoothed, of each unit's terms in the ratio.
+    numerator: Floats
+    denominator: Floats
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,6 +49,10 @@ class Measure(ABC):
     sizes: Floats
     #: Each unit's record, or None where the units are the records.
     records: Ints | None = None
+
+    @property
+    def adds(self) -> Adds:
+        return "no"
 
     def within(self, units: Flags) -> Self:
         return replace(self, sizes=self.sizes * units)
@@ -61,6 +80,30 @@ class RatioMeasure(Measure):
 
     numerator: Floats
     denominator: Floats | None
+    #: `linearize` holds these fixed. A method adds their error with `line_slopes`.
+    lines: tuple[Line, ...] = ()
+
+    @property
+    def adds(self) -> Adds:
+        if self.denominator is None:
+            return "total"
+        return "mean" if (self.denominator == 1).all() else "ratio"
+
+    def line_slopes(self, weights: Floats, group: Ints, groups: int) -> Floats:
+        """The derivative of each group's figure (a row) by each of `lines` (a column)."""
+
+        def total(per_unit: Any) -> Floats:
+            by_record = weights * self.by_record(per_unit, len(weights))
+            return floats(np.bincount(group, by_record, groups))
+
+        slopes = np.zeros((groups, len(self.lines)))
+        for at, line in enumerate(self.lines):
+            slopes[:, at] = total(line.numerator)
+            if self.denominator is not None:
+                below = total(self.denominator)
+                moved = divide(total(self.numerator), below, 0.0) * total(line.denominator)
+                slopes[:, at] = divide(slopes[:, at] - moved, below, 0.0)
+        return slopes
 
     def linearize(self, weights: Floats, group: Ints, groups: int) -> tuple[Floats, Floats]:
         above = self.by_record(self.numerator, len(weights))
@@ -99,6 +142,10 @@ class CustomMeasure(Measure):
 
     function: Callable[[Any, Floats], float]
     observed: np.ndarray | pd.DataFrame
+
+    @property
+    def adds(self) -> Adds:
+        return "unknown"
 
     def linearize(self, weights: Floats, group: Ints, groups: int) -> tuple[Floats, None]:
         sized, group = self.of_units(weights) * self.sizes, self.of_units(group)

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from smallarea.indicators.compound import Compound, as_part, chosen_figures, columns_of
 from smallarea.indicators.kinds import Indicator
+from smallarea.indicators.lines import OfMedian
 from smallarea.indicators.measures import Measure
 from smallarea.runtime.arrays import Flags, Floats, floats
 from smallarea.runtime.errors import InputError, alternatives, listing, real_number
@@ -70,6 +71,10 @@ class Multidimensional(Compound):
 
     def identify(self, frame: pd.DataFrame, where: str) -> Flags:
         return self._poor(self._scores(self._deprived(frame, where)))
+
+    def with_lines(self, line_of: Callable[[str, OfMedian], float]) -> Indicator:
+        listed = self._parts().items()
+        return replace(self, domains={k: [p.with_lines(line_of) for p in v] for k, v in listed})
 
     def _parts(self) -> dict[str, list[Indicator]]:
         owner, given = "Multidimensional", self.domains

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -11,6 +11,7 @@ import pandas as pd
 
 from smallarea.indicators.compound import Compound, as_part, chosen_figures, columns_of
 from smallarea.indicators.kinds import Indicator
+from smallarea.indicators.lines import OfMedian
 from smallarea.indicators.measures import Measure
 from smallarea.runtime.arrays import Flags
 from smallarea.runtime.errors import InputError, whole_number
@@ -66,6 +67,10 @@ class Persistence(Compound):
     @property
     def columns(self) -> list[str]:
         return columns_of(self._parts())
+
+    def with_lines(self, line_of: Callable[[str, OfMedian], float]) -> Indicator:
+        parts = [part.with_lines(line_of) for part in self._parts()]
+        return replace(self, poverty=parts, waves=None)
 
     def _parts(self) -> list[Indicator]:
         given = self.poverty if isinstance(self.poverty, list | tuple) else [self.poverty]

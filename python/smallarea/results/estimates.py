@@ -38,6 +38,10 @@ class Estimates(EstimateTable):
         Whether `mse` covers every main source of error. If not, nothing is rated reliable.
     limits : tuple of float
         The CV limits behind `reliability`, in percent.
+    errors : JointErrors or None
+        How the rows' errors move together, for `aggregate`, `difference` and the other questions.
+    confidence : float
+        The level of the intervals: 0.95, unless `intervals` has changed it.
     """
 
     benchmark = benchmark

@@ -38,6 +38,8 @@ CLASSES = {
     "Calibration": "data.survey",
     "Codes": "data.codes",
     "Geography": "data.geography",
+    "Factors": "results.factors",
+    "JointErrors": "results.joint",
     "Level": "data.geography",
     "Replicates": "data.replicates",
     "Sampling": "data.sampling",

@@ -1,13 +1,14 @@
 """The data in a result, below the operations that `Estimates` adds to it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from smallarea.results import intervals
+from smallarea.results.joint import JointErrors
 from smallarea.results.store import Saveable
 from smallarea.runtime.arrays import floats
 from smallarea.runtime.errors import InputError, counted, listing
@@ -26,6 +27,9 @@ class EstimateTable(Saveable):
     bounds: dict[str, tuple[float, float]] = field(default_factory=dict)
     complete: bool = True
     limits: tuple[float, float] = intervals.PRESETS["25/50"]
+    _: KW_ONLY
+    errors: JointErrors | None = None
+    confidence: float = 0.95
 
     @classmethod
     def build(
@@ -38,12 +42,14 @@ class EstimateTable(Saveable):
         status: Any = "ok",
         interval: tuple[Any, Any] | None = None,
         degrees_of_freedom: Any = None,
+        errors: JointErrors | None = None,
         **attributes: Any,
     ) -> Self:
         """Assemble the table from flat arrays. `keys` has `area`, `indicator` and any others.
 
         `mse=None` means that it was not estimated. The interval is symmetric unless given, and is
         cut to the indicator's `bounds`. `attributes` are the class's own, apart from `table`.
+        Give `degrees_of_freedom` with an `interval` too, so that other levels can be found.
         """
         table = pd.DataFrame(keys).reset_index(drop=True)
         if taken := [name for name in table.columns if name in FIGURES]:
@@ -55,7 +61,8 @@ class EstimateTable(Saveable):
         lower, upper = (np.clip(floats(end).ravel(), low, high) for end in (lower, upper))
         cv = intervals.cv(estimate, mse)
         table = table.assign(estimate=estimate, mse=mse, cv=cv, lower=lower, upper=upper)
-        draft = cls(table.assign(n=n, reliability="", status=status), **attributes)
+        errors = errors and errors.attached(estimate, degrees_of_freedom)
+        draft = cls(table.assign(n=n, reliability="", status=status), errors=errors, **attributes)
         return draft.rate(draft.limits)
 
     @property

@@ -13,7 +13,7 @@ from smallarea.data.survey import Survey
 from smallarea.indicators.binding import check_indicators
 from smallarea.indicators.kinds import Indicator, Mean, Poverty, Total
 from smallarea.indicators.measures import Bounds, Measure, OrderedMeasure
-from smallarea.runtime.errors import InputError, listing, one_of
+from smallarea.runtime.errors import InputError, listing, one_of, real_number
 from smallarea.unit.sample import Sample
 from smallarea.unit.transforms import Transform
 
@@ -47,7 +47,7 @@ class Figure:
         if isinstance(measure, OrderedMeasure):
             return replace(figure, kind=measure.statistic[0], parameter=measure.statistic[1])
         if type(indicator) is Poverty:
-            line, alpha = float(indicator.line), float(indicator.alpha)
+            line, alpha = real_number("line", indicator.line), float(indicator.alpha)
             return replace(figure, kind="poverty", parameter=alpha, line=line)
         linear: dict[type, str] = {Mean: "mean", Total: "total"}
         return replace(figure, kind=linear.get(type(indicator)))
