@@ -6,7 +6,8 @@ import difflib
 import numbers
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
+from functools import partial
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -19,6 +20,14 @@ class SmallAreaError(Exception):
 class InputError(SmallAreaError, ValueError):
     """The data or the options cannot be used. The message says why, and what to try."""
 
+    def __str__(self) -> str:
+        # Several problems that were found together are an argument each.
+        return "\n".join(map(str, self.args))
+
+
+class Undecided(Exception):
+    """A check met something that `smallarea check` lacks, such as the result of a fit."""
+
 
 class SmallAreaWarning(UserWarning):
     """Something was adjusted, or is doubtful, and the work went on."""
@@ -30,6 +39,32 @@ def warn(message: str) -> None:
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("smallarea."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, SmallAreaWarning, stacklevel=level)
+
+
+def together(*checks: Callable[[], Any]) -> list[Any]:
+    """The results of checks that do not depend on one another. Their problems are raised as one.
+
+    >>> together(lambda: whole_number("k", -1), lambda: one_of("mse", "exact", ["analytic"]))
+    Traceback (most recent call last):
+    smallarea.runtime.errors.InputError: k must be a whole number of at least 0, not -1.
+    mse='exact' is not known. Choose from 'analytic'.
+    """
+    results, errors = [], []
+    for check in checks:
+        try:
+            results.append(check())
+        except (InputError, Undecided) as error:
+            errors.append(error)
+    if len(errors) > 1 and (problems := [text for error in errors for text in error.args]):
+        raise InputError(*dict.fromkeys(problems))
+    if errors:
+        raise errors[0]
+    return results
+
+
+def for_each(check: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+    """`together`, for one check of several items."""
+    return together(*(partial(check, item) for item in items))
 
 
 def quoted(label: Any) -> str:

@@ -10,7 +10,7 @@ import typing
 from collections.abc import Callable
 from typing import Any, Literal, ParamSpec, Protocol, TypeVar
 
-from smallarea.runtime.errors import one_of
+from smallarea.runtime.errors import one_of, whole_number
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result", covariant=True)
@@ -53,6 +53,8 @@ def method(steps: Callable[Arguments, Fit[Result]]) -> Method[Arguments, Result]
             value = given.arguments.get(name, signature.parameters[name].default)
             if name in given.arguments and (is_closed or isinstance(value, str)):
                 given.arguments[name] = chosen(name, value, choices)
+        if given.arguments.get("threads") is not None:
+            whole_number("threads", given.arguments["threads"], least=1)
         return steps(*given.args, **given.kwargs)
 
     @functools.wraps(steps)
