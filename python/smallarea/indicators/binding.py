@@ -16,7 +16,7 @@ from smallarea.indicators.kinds import Indicator, Ratio
 from smallarea.indicators.measures import Adds, Measure
 from smallarea.indicators.relative import weighted_measures
 from smallarea.runtime.arrays import Floats, Ints
-from smallarea.runtime.errors import InputError, listing
+from smallarea.runtime.errors import InputError, for_each, listing
 
 
 @dataclass(frozen=True)
@@ -84,13 +84,15 @@ def apply(
     `weights` make the records stand for the nation, if the survey's own do not.
     """
     weights = survey.weight_values if weights is None else weights
-    by, applied = subgroup_columns(by), []
-    for indicator in check_indicators(indicators):
+    by = subgroup_columns(by)
+
+    def one(indicator: Indicator) -> Applied:
         frame, of_persons = _units(indicator, survey, by)
         where, records = ("the persons", survey.home) if of_persons else ("the survey", None)
         measures = weighted_measures(indicator, frame, where, weights, records)
-        subgroups, member = _subgroups(frame, by)
-        applied.append(Applied(measures, subgroups, member))
+        return Applied(measures, *_subgroups(frame, by))
+
+    applied = for_each(one, check_indicators(indicators))
     require_distinct([measure.name for each in applied for measure in each.measures])
     return applied
 

@@ -11,7 +11,7 @@ import pandas as pd
 from smallarea.report.views import UNMET, View
 from smallarea.results.estimates import Estimates
 from smallarea.results.intervals import RATINGS
-from smallarea.results.publication import SUPPRESSED
+from smallarea.results.table import SUPPRESSED
 from smallarea.runtime.errors import counted, listing
 from smallarea.validate.checks import percent
 

@@ -4,16 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from smallarea.data.read import Source
-from smallarea.results import intervals
+from smallarea.results import intervals, regions
+from smallarea.results.combinations import Rows, at_confidence
+from smallarea.results.factors import Factors, fingerprint
+from smallarea.results.joint import JointErrors
 from smallarea.results.table import EstimateTable, Result
-from smallarea.results.targets import Targets
+from smallarea.results.targets import Targets, positions
 from smallarea.runtime.arrays import Flags, Floats, divide
-from smallarea.runtime.errors import InputError, one_of, warn
+from smallarea.runtime.errors import InputError, listing, one_of, warn
 
 #: A target is met when it is this close, relative to the estimates that make it up.
 TOLERANCE = 1e-10
@@ -58,7 +62,9 @@ def benchmark(
     Returns
     -------
     Estimates
-        Each MSE gains the square of the adjustment. ``details["benchmark"]`` lists the targets.
+        Each MSE gains the square of the adjustment. ``details["benchmark"]`` lists the targets,
+        and the tables of coarser levels are added up afresh. An indicator that does not add up,
+        such as a quantile or a Gini coefficient, is refused.
 
     Examples
     --------
@@ -71,6 +77,7 @@ def benchmark(
     """
     one_of("method", method, ["ratio", "difference", "mse"])
     one_of("aggregate", aggregate, [None, "mean", "sum"])
+    confidence, self = self.confidence, at_confidence(self, 0.95) if self.errors else self
     targets = Targets.of(self, target, data, size, region, aggregate, indicator, area)
     rows, table = targets.rows, self.table
     before, mse = (table[name].to_numpy() for name in ("estimate", "mse"))
@@ -88,12 +95,53 @@ def benchmark(
     figures = {"estimate": after, "mse": new_mse, "cv": intervals.cv(after, new_mse)}
     which = "" if len(rows) == len(table) else " of the rows with a target"
     note = f"benchmarking ({method}) adds the square of each adjustment to the MSE{which}"
-    return replace(
+    adjusted = replace(
         self,
         table=table.assign(**figures, lower=lower, upper=upper, status=status),
+        errors=_with_adjustment(self, after),
         uncertainty=f"{self.uncertainty.rstrip('.')}; {note}.",
-        details=self.details | {"benchmark": summary},
     ).rate(self.limits)
+    details = _refreshed(adjusted, new_mse - mse, list(summary["indicator"].unique()))
+    return at_confidence(replace(adjusted, details=details | {"benchmark": summary}), confidence)
+
+
+def _with_adjustment(estimates: EstimateTable, after: Floats) -> JointErrors | None:
+    """The adjustments are one more error that the rows share, as their squares are in the MSEs."""
+    errors = estimates.errors and estimates.errors.following(estimates.table)
+    if errors is None:
+        return None
+    errors = errors.matched(estimates.table)
+    moves = np.nan_to_num(after - errors.estimate)[:, None]
+    earlier = sum(term.source.startswith("benchmark") for term in errors.terms)
+    fit = errors.fit or (fingerprint(errors.estimate),)
+    term = Factors(moves, source=f"benchmark {earlier}", fit=fit)
+    # Limits such as a table's own margins need not hold for the adjusted figures.
+    return replace(errors, terms=(*errors.terms, term), estimate=after.copy(), limits=None)
+
+
+def _refreshed(adjusted: EstimateTable, added: Floats, changed: list[str]) -> dict[str, Any]:
+    """The details, with those that follow from the `changed` indicators redone or removed."""
+    details, levels = {}, adjusted.errors.levels if adjusted.errors else {}
+    for name, part in adjusted.details.items():
+        if name == "mse_parts" and len(part) == len(added):
+            part = part.assign(benchmark=part.get("benchmark", 0.0) + added)
+        elif name.startswith("estimates_") or name == "changes":
+            is_stale = part["indicator"].isin(changed) if "indicator" in part else part.index >= 0
+            groups, stale, part = levels.get(name.removeprefix("estimates_")), part, part[~is_stale]
+            if groups is not None and is_stale.any():
+                weighting = regions.Weighting(None, None, changed)
+                fresh = regions.aggregate(Rows.of(adjusted, "benchmark"), groups, weighting).table
+                order = positions(stale, both := pd.concat([part, fresh]), adjusted.keys, name)
+                part = both.iloc[order[order >= 0]]
+            elif is_stale.any():
+                warn(
+                    f"details['{name}'] no longer agrees with {listing(changed)}, so those rows "
+                    "are removed. aggregate() and minus() give them from the adjusted estimates."
+                )
+            part = part.reset_index(drop=True)
+        if len(part) or not len(adjusted.details[name]):
+            details[name] = part
+    return details
 
 
 def _interval(table: pd.DataFrame, after: Floats, mse: Floats) -> tuple[Floats, Floats]:

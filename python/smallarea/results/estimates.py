@@ -4,15 +4,19 @@ from __future__ import annotations
 
 import html
 import textwrap
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
 
-from smallarea.results import intervals, publication
+from smallarea.data.read import Source
+from smallarea.results import differences, publication, regions, standings
+from smallarea.results.combinations import Rows, at_confidence
+from smallarea.results.intervals import RATINGS
 from smallarea.results.benchmark import benchmark
 from smallarea.results.table import EstimateTable
-from smallarea.runtime.errors import InputError
+from smallarea.runtime.errors import InputError, real_number
 
 
 class Estimates(EstimateTable):
@@ -42,11 +46,171 @@ class Estimates(EstimateTable):
         How the rows' errors move together, for `aggregate`, `difference` and the other questions.
     confidence : float
         The level of the intervals: 0.95, unless `intervals` has changed it.
+    doubts : tuple of str
+        The statuses of rows that are never rated reliable, because a check of theirs failed.
+    min_reliable_n : float
+        The fewest records from which a direct estimate can be rated reliable.
     """
 
     benchmark = benchmark
     suppress = publication.suppress
     write = publication.write
+
+    def aggregate(
+        self,
+        groups: Source | Mapping[Any, Any],
+        sizes: Source | Mapping[Any, float] | None = None,
+        *,
+        region: str | None = None,
+        size: str | None = None,
+        how: Literal["mean", "sum"] | None = None,
+        indicator: str | Sequence[str] | None = None,
+    ) -> Estimates:
+        """Add areas up into larger ones, with the errors that they share.
+
+        Parameters
+        ----------
+        groups : Series, dict, path or frame
+            Each area's group, which may overlap. Or "all", or the name of one of the fit's `levels`.
+        sizes : Series, dict, path or frame, optional
+            Each area's population, where the method has none. A table may be split by subgroup.
+        region, size : str, optional
+            The columns to use, in tables that have several. `size` may be a column of `groups`.
+        how : {"mean", "sum"}, optional
+            How the areas add up, where the indicator does not say, as a `Custom` one does not.
+        indicator : str or list of str, optional
+            Only these. One that does not add up, such as a quantile, is refused.
+
+        Examples
+        --------
+        >>> import smallarea as sa
+        >>> data = {"town": ["Ash", "Ash", "Elm", "Elm", "Oak", "Oak"], "y": [1, 3, 5, 7, 8, 10]}
+        >>> fit = sa.direct(sa.Survey(data, area="town"), sa.Mean("y"))
+        >>> fit.aggregate({"Ash": "North", "Elm": "North", "Oak": "South"}).table.estimate.tolist()
+        [4.0, 9.0]
+        """
+        weighting = regions.Weighting.read(
+            groups if sizes is None and size is not None else sizes, size, how, indicator
+        )
+        listed = None
+        if not (isinstance(groups, str) and groups == regions.NATION):
+            if isinstance(groups, str) and groups.isidentifier() and self.errors is not None:
+                listed = self.errors.levels.get(groups)
+            listed = regions.read_groups(groups, region) if listed is None else listed
+        return self._answer(regions.aggregate(Rows.of(self, "aggregate"), listed, weighting))
+
+    def difference(
+        self,
+        reference: Any,
+        sizes: Source | Mapping[Any, float] | None = None,
+        *,
+        size: str | None = None,
+        how: Literal["mean", "sum"] | None = None,
+        indicator: str | Sequence[str] | None = None,
+    ) -> Estimates:
+        """Every area less one area, or less the nation. An interval clear of zero is a difference.
+
+        Parameters
+        ----------
+        reference : code or "all"
+            One area, or all of them together.
+        sizes, size, how, indicator
+            As in `aggregate`, which gives the nation's figure.
+
+        Examples
+        --------
+        >>> import smallarea as sa
+        >>> data = {"town": ["Ash", "Ash", "Elm", "Elm"], "y": [1, 3, 5, 7]}
+        >>> fit = sa.direct(sa.Survey(data, area="town"), sa.Mean("y"))
+        >>> fit.difference("all").table["estimate"].tolist()
+        [-2.0, 2.0]
+        """
+        if np.ndim(reference) or isinstance(reference, EstimateTable | Mapping):
+            raise InputError("The reference is one area's code, or 'all'. For a result, use minus.")
+        weighting = regions.Weighting.read(sizes, size, how, indicator)
+        rows = Rows.of(self, "difference")
+        return self._answer(differences.difference(rows, reference, weighting))
+
+    def minus(self, baseline: Estimates | Mapping[str, Any]) -> Estimates:
+        """A what-if, or a later year, less its baseline.
+
+        Results of one fit are paired, so that their common error cancels. Others are treated as
+        independent, with a warning.
+
+        Parameters
+        ----------
+        baseline : Estimates or dict
+            Another result, or some of these rows, as in ``{"time": 2020}`` or ``{"sex": "male"}``.
+
+        Examples
+        --------
+        A flat payment changes the mean by an amount that has no error.
+
+        >>> import smallarea as sa
+        >>> survey = sa.Survey({"before": [1, 3, 8], "after": [3, 5, 10]})
+        >>> after, before = (sa.direct(survey, sa.Mean(name)) for name in ("after", "before"))
+        >>> after.minus(before).table[["estimate", "mse"]].values.tolist()
+        [[2.0, 0.0]]
+        """
+        if isinstance(baseline, Mapping):
+            return self._answer(differences.minus_own(Rows.of(self, "minus"), baseline))
+        if not isinstance(baseline, EstimateTable):
+            raise InputError(
+                "The baseline is another result, or a dict such as {'time': 2020}, not a "
+                f"{type(baseline).__name__}. Open a saved result with smallarea.load."
+            )
+        return self._answer(differences.minus(Rows.of(self, "minus"), Rows.of(baseline, "minus")))
+
+    def ranks(self) -> Estimates:
+        """Each area's rank, 1 for the highest, and the ranks that its true value could have.
+
+        The interval leaves out the ranks of the areas that are significantly above and below it.
+
+        Examples
+        --------
+        >>> import smallarea as sa
+        >>> data = {"town": ["Ash", "Elm", "Oak"] * 3, "y": [1, 2, 50, 2, 3, 51, 3, 4, 52]}
+        >>> ranks = sa.direct(sa.Survey(data, area="town"), sa.Mean("y")).ranks()
+        >>> ranks.table[["estimate", "lower", "upper"]].values.tolist()
+        [[3.0, 2.0, 3.0], [2.0, 2.0, 3.0], [1.0, 1.0, 1.0]]
+        """
+        return Estimates(**vars(standings.ranks(Rows.of(self, "ranks"))))
+
+    def exceeds(self, threshold: float | Mapping[str, float]) -> Estimates:
+        """The probability that each area's true value is above a threshold.
+
+        Parameters
+        ----------
+        threshold : number or dict
+            One for all, or one for each indicator that is wanted, by its name.
+
+        Examples
+        --------
+        >>> import smallarea as sa
+        >>> fit = sa.direct(sa.Survey({"y": [1, 2, 3]}), sa.Mean("y"))
+        >>> fit.exceeds(2).table["estimate"].round(3).tolist()
+        [0.5]
+        """
+        thresholds = standings.read_thresholds(threshold)
+        rows = Rows.of(self, "exceeds", matched=False)
+        return Estimates(**vars(standings.exceeds(rows, thresholds)))
+
+    def intervals(self, confidence: float) -> Self:
+        """The same rows, with intervals at another level, such as 0.9. Later questions keep it.
+
+        Examples
+        --------
+        >>> import smallarea as sa
+        >>> fit = sa.direct(sa.Survey({"y": [4, 6]}), sa.Mean("y"))
+        >>> fit.intervals(0.5).table[["lower", "upper"]].round(6).values.tolist()
+        [[4.0, 6.0]]
+        """
+        if not 0 < real_number("The level of the intervals", confidence) < 1:
+            raise InputError(f"The level of an interval is a share such as 0.9, not {confidence}.")
+        return at_confidence(self, float(confidence))
+
+    def _answer(self, found: EstimateTable) -> Estimates:
+        return at_confidence(Estimates(**vars(found)), self.confidence)
 
     def summary(self) -> Text:
         """What was estimated, the spread of the results, and how far to trust them."""
@@ -54,7 +218,7 @@ class Estimates(EstimateTable):
         spread = groups["estimate"].agg(["min", "median", "max"])
         spread["median cv"] = groups["cv"].median().map("{:.1%}".format).replace("nan%", "")
         ratings = groups["reliability"].value_counts().unstack(fill_value=0)
-        spread = spread.join(ratings[[name for name in intervals.RATINGS if name in ratings]])
+        spread = spread.join(ratings[[name for name in RATINGS if name in ratings]])
         statuses = self.table["status"].value_counts()
         parts = [self.heading, spread.rename_axis(None).to_string(float_format=format_number)]
         parts.append("Status: " + ", ".join(f"{n:,} {name}" for name, n in statuses.items()))

@@ -171,6 +171,10 @@ def one_each(columns: Ints, width: int, values: Any = 1.0) -> Any:
     return sparse.csr_array(entries, shape=(len(columns), width))
 
 
+def diagonal(values: Any) -> Any:
+    return one_each(np.arange(len(values)), len(values), values)
+
+
 def _dense(matrix: Any) -> Any:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 

@@ -1,4 +1,4 @@
-"""95% intervals, and the reliability of an estimate."""
+"""Intervals, and the reliability of an estimate."""
 
 from __future__ import annotations
 
@@ -16,19 +16,22 @@ PRESETS = {"25/50": (25.0, 50.0), "16.5/33.3": (16.5, 33.3)}
 RATINGS = np.array(["reliable", "caution", "unreliable", "unrated"], dtype=object)
 
 
-def quantile(degrees_of_freedom: Any = None) -> Any:
+def quantile(degrees_of_freedom: Any = None, confidence: float = 0.95) -> Any:
     """The multiple of the standard error on each side: Student's, or with None the normal."""
-    if degrees_of_freedom is None:
+    if degrees_of_freedom is None and confidence == 0.95:
         return NORMAL_QUANTILE
-    from scipy.special import stdtrit
+    from scipy.special import ndtri, stdtrit
 
+    tail = (1 + confidence) / 2
+    if degrees_of_freedom is None:
+        return ndtri(tail)
     freedom = np.nan_to_num(np.asarray(degrees_of_freedom, dtype=float), nan=1e6)
     if freedom.size <= 2_000:
-        return stdtrit(np.clip(freedom, 1, 1e9), 0.975)
+        return stdtrit(np.clip(freedom, 1, 1e9), tail)
     # Rounded down to three digits, so that a million areas need only a few hundred quantiles.
     steps = np.floor(200 * np.log10(np.clip(freedom, 1, 1e6)))
     distinct, position = np.unique(steps, return_inverse=True)
-    return stdtrit(10 ** (distinct / 200), 0.975)[position].reshape(freedom.shape)
+    return stdtrit(10 ** (distinct / 200), tail)[position].reshape(freedom.shape)
 
 
 def symmetric(estimate: Floats, mse: Floats, degrees_of_freedom: Any = None) -> tuple[Any, Any]:
@@ -73,7 +76,11 @@ def cv_limits(limits: Any) -> tuple[float, float]:
     return low, high
 
 
-def rate(cv: Floats, limits: tuple[float, float], complete: bool) -> np.ndarray:
-    """An MSE that is not `complete` can show an estimate to be poor, but never to be reliable."""
+def rate(cv: Floats, limits: tuple[float, float], complete: bool, doubtful: Any = False) -> np.ndarray:
+    """An MSE that is not `complete` can show an estimate to be poor, but never to be reliable.
+
+    A `doubtful` estimate is at best to be used with caution.
+    """
     grade = (100 * cv >= limits[0]).astype(int) + (100 * cv > limits[1])
+    grade = np.maximum(grade, doubtful)
     return RATINGS[np.where(np.isnan(cv) | ((grade == 0) & (not complete)), 3, grade)]

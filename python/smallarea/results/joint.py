@@ -11,7 +11,7 @@ import pandas as pd
 
 from smallarea.data.codes import Codes
 from smallarea.indicators.measures import Adds
-from smallarea.results.factors import Factors, fingerprint, one_each
+from smallarea.results.factors import Factors, diagonal, fingerprint, one_each
 from smallarea.runtime.arrays import Floats, Ints, divide, floats
 
 #: The scale on which an interval is symmetric. "curve" is the shifted logarithm that passes through
@@ -156,10 +156,10 @@ class JointErrors:
         ratio = divide(mse, shared + own, 0.0)
         own = np.where(shared + own > 0, own * ratio, mse)
         own = np.sqrt(np.where(own > 1e-9 * mse, own, 0.0))
-        scaling = one_each(np.arange(len(mse)), len(mse), np.sqrt(ratio))
+        scaling = diagonal(np.sqrt(ratio))
         terms = [term.mapped(scaling) for term in terms]
         if own.any() and self.signatures is None:
-            terms.append(Factors(one_each(np.arange(len(own)), len(own), own), None, "own", itself))
+            terms.append(Factors(diagonal(own), None, "own", itself))
         elif own.any():
             areas = Codes(pd.Index(table["area"].iloc[:: len(self.signatures)])).text
             basis, by_area = sparse.eye_array(len(areas), format="csr"), own.reshape(len(areas), -1)
@@ -168,6 +168,42 @@ class JointErrors:
         sized = tuple(_of_fit(self.size_terms, itself))
         return replace(
             self, terms=tuple(terms), size_terms=sized, own=None, signatures=None, is_matched=True
+        )
+
+    def following(self, table: pd.DataFrame) -> JointErrors | None:
+        """For a table whose rows may have been sorted or selected. None if they are unknown."""
+        estimate, rows = table["estimate"].to_numpy(dtype=float), table.index.to_numpy()
+        if np.array_equal(estimate, self.estimate, equal_nan=True):
+            return self
+        if rows.dtype.kind != "i" or not ((rows >= 0) & (rows < len(self.estimate))).all():
+            return None
+        if not np.array_equal(estimate, self.estimate[rows], equal_nan=True):
+            return None
+        whole = table[~table.index.duplicated()].reindex(range(len(self.estimate)))
+        if self.signatures is not None:
+            first = rows // len(self.signatures) * len(self.signatures)
+            whole["area"] = pd.Series(whole.index.map("unknown {}".format), dtype=object)
+            whole.loc[first, "area"] = table["area"].to_numpy()
+        return self.matched(whole).take(rows)
+
+    def take(self, rows: Ints, blank: Any = False) -> JointErrors:
+        """The errors of these rows, once matched. Nothing is kept of those marked `blank`."""
+        picks = one_each(rows, len(self.estimate), np.logical_not(blank))
+        picks.eliminate_zeros()
+
+        def pick(values: Any, hides: Any = False) -> Any:
+            if isinstance(values, tuple):
+                return tuple(pick(each, hides) for each in values)
+            return np.where(hides, np.nan, values[rows]) if np.ndim(values) else values
+
+        return replace(
+            self,
+            terms=tuple(term.pruned() for term in mapped(self.terms, picks)),
+            size_terms=tuple(term.pruned() for term in mapped(self.size_terms, picks)),
+            sizes=pick(self.sizes),
+            freedom=pick(self.freedom),
+            inflation=pick(self.inflation),
+            **{name: pick(getattr(self, name), blank) for name in ("limits", "estimate", "ends")},
         )
 
     def between(self, first: Ints, second: Ints) -> Floats:

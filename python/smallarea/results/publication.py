@@ -12,17 +12,16 @@ import numpy as np
 import smallarea
 from smallarea.data.read import Source
 from smallarea.results import intervals, layers, series, workbook
-from smallarea.results.table import EstimateTable, Result
+from smallarea.results.table import SUPPRESSED, EstimateTable, Result
 from smallarea.results.write import write_table
-from smallarea.runtime.errors import InputError, counted, one_of, real_number, warn
+from smallarea.runtime.errors import InputError, counted, listing, one_of, real_number, warn
 from smallarea.runtime.output import PathLike
 
-SUPPRESSED = "suppressed"
 COLUMNS = {
     "estimate": "The estimate for the area.",
     "mse": "Its mean squared error. The square root is the standard error.",
     "cv": "The standard error as a share of the estimate (the coefficient of variation).",
-    "lower, upper": "The ends of a 95% interval.",
+    "lower, upper": "The ends of a {level}% interval.",
     "n": "The number of survey records behind the estimate.",
     "status": "Anything unusual about the row, or 'ok'.",
 }
@@ -34,6 +33,7 @@ def suppress(
     """Blank the estimates that are not fit to publish. Their rows stay, with status "suppressed".
 
     This guards against misreading, not disclosure: a published total can reveal a blank part.
+    No question answers with a withheld figure: a sum or difference that needs one is blank too.
 
     Parameters
     ----------
@@ -52,17 +52,29 @@ def suppress(
         hidden |= ~(table["n"].astype(float) >= real_number("min_n", min_n, low=0))
     hidden &= table["estimate"].notna()
     unknown = ~hidden & table["estimate"].notna() & table["cv"].isna()
+    unknown &= table["reliability"] == "unrated"
     if chosen and unknown.any():
         warn(
             f"No error is known for {counted(int(unknown.sum()), 'estimate')}, which suppression "
             "leaves in. To withhold those too, name ['unreliable', 'unrated']."
         )
+    if not hidden.any():
+        return self
+    blank = hidden.to_numpy()
+    errors = self.errors and self.errors.following(table)
+    errors = errors and errors.matched(table).take(np.arange(len(table)), blank)
+    # A subclass's arrays by row, such as a posterior's draws, would give the figures away too.
+    arrays: Any = {
+        name: np.where(blank, np.nan, value.T).T
+        for name, value in vars(self).items()
+        if isinstance(value, np.ndarray) and len(value) == len(table)
+    }
     table.loc[hidden, ["estimate", "mse", "cv", "lower", "upper"]] = np.nan
     table["status"] = np.where(hidden, SUPPRESSED, table["status"].to_numpy(object))
     # Tables and parameters by area would give the blank values away.
     details = {name: part for name, part in self.details.items() if name == "coefficients"}
     kept = {k: v for k, v in self.parameters.items() if np.isscalar(v) or k == "beta"}
-    return replace(self, table=table, details=details, parameters=kept) if hidden.any() else self
+    return replace(self, table=table, details=details, parameters=kept, errors=errors, **arrays)
 
 
 def withhold(estimates: Result, ratings: Any, min_n: float | None) -> Result:
@@ -78,6 +90,10 @@ def rating_rule(estimates: EstimateTable) -> str:
     first = f"reliable below {low:g}%" if estimates.complete else f"unrated below {low:g}%"
     rule = f"By its coefficient of variation (CV), an estimate is {first}, to be used with caution "
     rule += f"from {low:g}% to {high:g}%, and unreliable above that."
+    if estimates.min_reliable_n:
+        rule += f" None from fewer than {estimates.min_reliable_n:g} records is rated reliable."
+    if estimates.doubts:
+        rule += f" None with the status {listing(estimates.doubts, 20)} is rated reliable."
     if not estimates.complete:
         rule += " None is rated reliable, because the errors leave out a main source."
     return rule
@@ -86,6 +102,7 @@ def rating_rule(estimates: EstimateTable) -> str:
 def notes_on(estimates: EstimateTable, own: str | Sequence[str] = ()) -> workbook.Notes:
     """What a reader of the table needs to know, by topic."""
     table = estimates.table
+    level = f"{100 * estimates.confidence:g}"
     own = [own] if isinstance(own, str) else list(own)
     notes = [("Note" if len(own) == 1 else f"Note {at}", str(x)) for at, x in enumerate(own, 1)]
     notes += [("Contents", estimates.heading), ("Uncertainty", estimates.uncertainty)]
@@ -98,7 +115,7 @@ def notes_on(estimates: EstimateTable, own: str | Sequence[str] = ()) -> workboo
             f"Withheld as not fit to publish: {counted(hidden, 'estimate')}. A blank is not zero."
         )
         notes.append(("Suppression", note))
-    notes += [(f"Column {name}", meaning) for name, meaning in COLUMNS.items()]
+    notes += [(f"Column {name}", meaning.format(level=level)) for name, meaning in COLUMNS.items()]
     notes += [(f"Parameter {k}", str(v)) for k, v in estimates.parameters.items() if np.isscalar(v)]
     return [*notes, ("Written by", f"smallarea {smallarea.__version__}")]
 

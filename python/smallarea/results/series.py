@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -17,8 +19,8 @@ def split(keys: pd.DataFrame) -> dict[str, Ints]:
     {'y, time=8': array([0, 2]), 'y, time=9': array([1])}
     """
     others = [name for name in keys.columns if name not in ("area", "indicator")]
-    group = keys.groupby(["indicator", *others], sort=False, dropna=False, observed=True).ngroup()
-    order = np.argsort(group.to_numpy(), kind="stable")
+    group = kinds(keys)[0]
+    order = np.argsort(group, kind="stable")
     series: dict[str, Ints] = {}
     for rows in np.split(order, np.cumsum(np.bincount(group))[:-1]) if len(keys) else []:
         parts = [f"{name}={text_of(keys[name].iloc[rows[0]])}" for name in others]
@@ -27,6 +29,18 @@ def split(keys: pd.DataFrame) -> dict[str, Ints]:
             raise InputError(f"Two series would both be called {listing([label])}. Rename one.")
         series[label] = rows
     return series
+
+
+def kinds(keys: pd.DataFrame, chosen: Any = slice(None)) -> tuple[Ints, pd.DataFrame]:
+    """The series of each `chosen` row, numbered in order of appearance, and their keys."""
+    others, kind = keys.drop(columns="area"), np.zeros(len(keys), dtype=np.int64)
+    rows = np.arange(len(keys))[chosen]
+    for name in others:
+        position, labels = pd.factorize(others[name], use_na_sentinel=False)
+        kind[rows] = pd.factorize(kind[rows] * len(labels) + position[rows])[0]
+    first = np.zeros(kind.max(initial=-1) + 1, dtype=np.intp)
+    first[kind[rows[::-1]]] = rows[::-1]
+    return kind, others.iloc[first].reset_index(drop=True)
 
 
 def widen(table: pd.DataFrame, keys: list[str]) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """The data in a result, below the operations that `Estimates` adds to it."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, Self, TypeVar
@@ -7,6 +8,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 import pandas as pd
 
+from smallarea.indicators.measures import Adds
 from smallarea.results import intervals
 from smallarea.results.joint import JointErrors
 from smallarea.results.store import Saveable
@@ -14,6 +16,14 @@ from smallarea.runtime.arrays import floats
 from smallarea.runtime.errors import InputError, counted, listing
 
 FIGURES = ["estimate", "mse", "cv", "lower", "upper", "n", "reliability", "status"]
+SUPPRESSED = "suppressed"
+#: What an indicator's default name tells, for a result that does not say how it adds up.
+_BY_NAME: dict[Adds, str] = {
+    "total": r"total\(|population$|count$",
+    "ratio": r"ratio\(",
+    "no": r"(gini|quantile|quintile_ratio)\(",
+    "unknown": r"custom\(",
+}
 Result = TypeVar("Result", bound="EstimateTable")
 
 
@@ -30,6 +40,8 @@ class EstimateTable(Saveable):
     _: KW_ONLY
     errors: JointErrors | None = None
     confidence: float = 0.95
+    doubts: tuple[str, ...] = ()
+    min_reliable_n: float = 0
 
     @classmethod
     def build(
@@ -70,10 +82,26 @@ class EstimateTable(Saveable):
         """The columns that identify a row."""
         return list(self.table.columns[: self.table.columns.get_loc("estimate")])
 
+    def adds(self, indicator: str) -> Adds:
+        """How a larger area's figure follows from its areas'.
+
+        As a "total", as a "mean" weighted by population, as a "ratio" weighted by its denominator,
+        in "no" way, or in a way that is "unknown".
+        """
+        if "question" in self.parameters:
+            return "no"
+        if self.errors is not None and indicator in self.errors.adds:
+            return self.errors.adds[indicator]
+        return next((k for k, name in _BY_NAME.items() if re.match(name, str(indicator))), "mean")
+
     def rate(self, limits: str | tuple[float, float]) -> Self:
         """Rate reliability by other CV limits: "25/50", "16.5/33.3", or two percentages."""
         limits = intervals.cv_limits(limits)
-        ratings = intervals.rate(self.table["cv"].to_numpy(), limits, self.complete)
+        doubtful: Any = bool(self.doubts) and self.table["status"].isin(self.doubts).to_numpy()
+        if self.min_reliable_n:
+            is_few = self.table["n"].astype(float) < self.min_reliable_n
+            doubtful = doubtful | (is_few & (self.table["mse"] > 0)).to_numpy()
+        ratings = intervals.rate(self.table["cv"].to_numpy(), limits, self.complete, doubtful)
         return replace(self, table=self.table.assign(reliability=ratings), limits=limits)
 
     @property

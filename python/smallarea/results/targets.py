@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers as numeric
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,7 +36,7 @@ class Targets:
         return floats(np.bincount(self.group, self.weights * by_row, len(self.values)))
 
     def named(self, flags: Flags) -> str:
-        return _named(self.keys[flags])
+        return named(self.keys[flags])
 
     def areas(self, flags: Flags) -> str:
         return listing(pd.unique(self.area[flags]))
@@ -57,6 +57,7 @@ class Targets:
         if region is not None and "region" in keys:
             raise InputError("The estimates have their own column 'region'. Rename that subgroup.")
         table, given = _paired(estimates.table, _target_table(target, keys, region), indicator)
+        require_additive(estimates, table["indicator"].unique(), "aggregate", aggregate)
         frame = _with_sizes(table, keys, data, size, region, area)
         frame = frame[
             frame["estimate"].notna() | ((frame["size"] > 0) & (frame["status"] != "empty"))
@@ -73,19 +74,39 @@ class Targets:
             frame[by].drop_duplicates().reset_index(drop=True),
         )
         weights = frame["size"].to_numpy()
-        if _aggregate(aggregate, size, groups["indicator"]) == "mean":
+        if _aggregate(aggregate, size, groups["indicator"], estimates) == "mean":
             weights = divide(weights, np.bincount(group, weights)[group], 0.0)
         rows, areas = frame.index.to_numpy(), frame["area"].to_numpy()
         return cls(groups, _values(groups, given), rows, areas, group, weights)
 
 
-def _named(keys: pd.DataFrame) -> str:
+def named(keys: pd.DataFrame) -> str:
     rows = keys.itertuples(index=False, name=None)
     return listing(row if len(row) > 1 else row[0] for row in rows)
 
 
-def _aggregate(aggregate: str | None, size: str | None, indicators: pd.Series) -> str:
-    totals = indicators.astype(str).str.match(r"total\(|population$")
+def require_additive(
+    estimates: EstimateTable, indicators: Iterable[str], option: str, stated: str | None
+) -> None:
+    """`stated` is what the user's `option` says: that the figures add up as a mean or a sum."""
+    kinds = {name: estimates.adds(name) for name in indicators}
+    if names := [name for name, kind in kinds.items() if kind == "no"]:
+        raise InputError(
+            f"A larger area's {listing(names)} is neither the mean nor the sum of its areas'. "
+            "Estimate the larger areas themselves, with the method's levels= (or level=, or the "
+            "survey's area=), and choose what does add up with indicator=. For changes between "
+            "populations of different sizes, aggregate each first."
+        )
+    if stated is None and (names := [name for name, kind in kinds.items() if kind == "unknown"]):
+        raise InputError(
+            f"It is not known whether {listing(names)} adds up over areas. If it is a mean or a "
+            f"total, give {option}='mean' or 'sum'. If not, estimate the larger areas themselves, "
+            "with the method's levels=."
+        )
+
+
+def _aggregate(aggregate: str | None, size: str | None, indicators: pd.Series, estimates: EstimateTable) -> str:
+    totals = indicators.astype(object).map(estimates.adds) == "total"
     if size is not None and aggregate is None and totals.any():
         raise InputError(
             f"'{indicators[totals].iloc[0]}' is a total, which adds up without size=. Leave size= "
@@ -143,7 +164,7 @@ def _target_table(target: Any, keys: list[str], region: str | None) -> pd.DataFr
     return pd.DataFrame(columns | {"estimate": numbers(frame, name, TARGETS, gaps=True)})
 
 
-def _positions(left: pd.DataFrame, right: pd.DataFrame, keys: list[str], what: str) -> Ints:
+def positions(left: pd.DataFrame, right: pd.DataFrame, keys: list[str], what: str) -> Ints:
     """For each row of `left`, the row of `right` with the same codes, or -1."""
     ours, theirs = [np.zeros(len(left), dtype=int)], [np.zeros(len(right), dtype=int)]
     for key in keys:
@@ -152,7 +173,7 @@ def _positions(left: pd.DataFrame, right: pd.DataFrame, keys: list[str], what: s
         theirs.append(positions)
     index = pd.MultiIndex.from_arrays(theirs)
     if index.has_duplicates:
-        twice = _named(right.loc[index.duplicated(), keys]) if keys else "the whole"
+        twice = named(right.loc[index.duplicated(), keys]) if keys else "the whole"
         advice = " If they are regional, give region=." if what == TARGETS else ""
         raise InputError(f"In {what}, there is more than one row for {twice}.{advice}")
     return index.get_indexer(pd.MultiIndex.from_arrays(ours))
@@ -182,10 +203,10 @@ def _with_sizes(
         table["area"], ESTIMATES, f"'{name}' of {DATA}", advice
     )
     Codes.of(table["area"], "area")[0].locate(listed["area"][sizes > 0], DATA, ESTIMATES, advice)
-    row = _positions(table, listed, ["area", *shared], DATA)
+    row = positions(table, listed, ["area", *shared], DATA)
     if (row < 0).any():
         raise InputError(
-            f"There is no row in {DATA} for {_named(table.loc[row < 0, ['area', *shared]])}."
+            f"There is no row in {DATA} for {named(table.loc[row < 0, ['area', *shared]])}."
         )
     if size is not None and (split := [k for k in keys[1:] if k not in (*shared, "time")]):
         raise InputError(
@@ -207,7 +228,7 @@ def _values(groups: pd.DataFrame, given: pd.DataFrame) -> Floats:
             f"The estimates differ by {listing(open_keys)}, and the targets do not. Give a table "
             f"of targets with that column{advice}."
         )
-    row = _positions(groups, given, shared, TARGETS)
+    row = positions(groups, given, shared, TARGETS)
     values = np.append(given["estimate"].to_numpy(), np.nan)[row]
     if "region" in given:
         regions = Codes.of(groups["region"], "region")[0]
@@ -215,5 +236,5 @@ def _values(groups: pd.DataFrame, given: pd.DataFrame) -> Floats:
             given.loc[given["estimate"].notna(), "region"], TARGETS, f"the regions of {DATA}"
         )
     if (lacking := np.isnan(values)).any():
-        raise InputError(f"There is no target for {_named(groups[lacking])}.")
+        raise InputError(f"There is no target for {named(groups[lacking])}.")
     return values
