@@ -11,13 +11,13 @@ METHODS = {
     "spree": "tables.structure",
     "reconstruct": "tables.reconstruction",
     # design
-    "calibrate": "design.calibration",
-    "direct": "design.direct_estimates",
-    "smooth_variances": "design.smoothing",
-    "greg": "design.regression",
-    "synthetic": "design.synthetic_estimates",
-    "composite": "design.composite_estimates",
-    "demographic": "design.vital_rates",
+    "calibrate": "design.calibrate",
+    "direct": "design.direct",
+    "smooth_variances": "design.smooth_variances",
+    "greg": "design.greg",
+    "synthetic": "design.synthetic",
+    "composite": "design.composite",
+    "demographic": "design.demographic",
     # area
     "fay_herriot": "area.plain",
     "select_covariates": "area.selection",
@@ -34,8 +34,8 @@ METHODS = {
     "logit_mixed": "unit.mixed.logit",
     "bayes_predict": "unit.mixed.bayes",
     # hybrid
-    "calibrated_knn": "hybrid.knn",
-    "data_integrator": "hybrid.integrator",
+    "calibrated_knn": "hybrid.calibrated_knn",
+    "data_integrator": "hybrid.data_integrator",
     # validate
     "diagnose": "validate.diagnostics",
     "compare": "validate.comparison",

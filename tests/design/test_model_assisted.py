@@ -128,6 +128,43 @@ def test_a_small_sample_falls_back_on_pooled_coefficients():
     assert own["estimate"][0] == pooled["estimate"][0]
 
 
+@pytest.mark.parametrize("options", [{}, {"coefficients": "area"}])
+def test_a_coarser_level_of_greg_adds_up_its_areas_with_their_covariances(options):
+    census = PEOPLE.drop(PEOPLE.index[:30])
+    fit = sa.greg("y ~ x", SURVEY, census, levels=["region", "all"], **options)
+    sizes = pd.crosstab(census["region"], census["area"])
+    shares = sizes.div(sizes.sum(axis=1), axis=0).to_numpy()
+    regions = fit.details["estimates_region"]
+    assert regions["area"].tolist() == ["north", "south"]
+    assert_allclose(regions["estimate"], shares @ fit.table["estimate"])
+    formula = own_regressions if options else modified_direct
+    textbook = designs.numerical_variance(lambda weights: shares @ formula(weights), DATA)
+    # What is added undoes the shortfall of residuals about each area's own mean.
+    assert_allclose(regions["mse"] / textbook, 1.06, atol=0.06)
+    assert fit.details["estimates_all"]["n"].tolist() == [len(DATA)]
+
+
+def test_the_synthetic_total_of_all_areas_is_the_national_greg():
+    geography = PEOPLE[["area", "region"]].drop_duplicates()
+    fit = sa.synthetic("y ~ x", SURVEY, PEOPLE, sa.Total("y"), levels="all", geography=geography)
+    whole = fit.details["estimates_all"]
+    assert_allclose(whole["estimate"], fit.table["estimate"].sum())
+    variance = designs.numerical_variance(lambda w: 120 * POPULATION.sum(axis=0) @ beta(w), DATA)
+    assert_allclose(whole["mse"], variance, rtol=1e-6)
+    assert whole["reliability"].tolist() == ["reliable"]
+
+
+@pytest.mark.parametrize("method", ["regression", "poststratified"])
+def test_a_census_on_disk_gives_what_its_frame_does(method, tmp_path, monkeypatch):
+    monkeypatch.setattr("smallarea.data.census.FRAME_ROWS", 100)
+    PEOPLE.sample(frac=1, random_state=0).to_parquet(tmp_path / "census", partition_cols=["region"])
+    on_disk, in_memory = (
+        sa.greg("y ~ tenure", SURVEY, census, method=method, region="region").table
+        for census in (tmp_path / "census", PEOPLE)
+    )
+    pd.testing.assert_frame_equal(on_disk, in_memory)
+
+
 def test_a_bias_that_the_survey_cannot_show_is_not_passed_over():
     fit = sa.synthetic("y ~ x", SURVEY, PEOPLE.assign(own=PEOPLE["area"]), region="own")
     assert not fit.complete

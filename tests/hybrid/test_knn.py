@@ -353,3 +353,14 @@ def test_jobs(job, tmp_path):
         table = pd.read_csv(tmp_path / "results" / "estimates.csv")
         assert_allclose(table["estimate"], expected.table["estimate"])
     assert len(pd.read_csv(tmp_path / "results" / "records.csv")) == len(RECIPIENTS)
+
+
+def test_a_census_on_disk_gives_what_its_frame_does(tmp_path, monkeypatch):
+    monkeypatch.setattr("smallarea.data.census.FRAME_ROWS", 100)
+    PEOPLE.to_parquet(tmp_path / "census.parquet", row_group_size=300)
+    on_disk, in_memory = (
+        fit("group ~ age", census=census, k=3, records=True)
+        for census in (tmp_path / "census.parquet", PEOPLE)
+    )
+    assert_frame_equal(on_disk.table, in_memory.table)
+    assert_frame_equal(on_disk.details["records"], in_memory.details["records"])

@@ -17,6 +17,7 @@ from smallarea.data.columns import amounts, column, complete, find_column
 from smallarea.data.files.row_groups import RowGroup, is_parquet, row_groups
 from smallarea.data.predictors import Predictors
 from smallarea.data.read import Source, read
+from smallarea.data.survey import Survey
 from smallarea.runtime.arrays import Floats, Ints
 from smallarea.runtime.errors import InputError, listing, warn
 from smallarea.runtime.groups import runs, sums_by
@@ -28,6 +29,7 @@ FRAME_ROWS, PARQUET_ROWS, SCATTERED_ROWS = 1 << 18, 1 << 20, 1 << 22
 PART_CELLS = 1 << 24
 PART_AREAS = 1_024
 CENSUS = "the census"
+Labels = pd.Index | pd.Series
 NO_TERMS = Predictors([], [], {}, "", None, recipes=[])
 
 
@@ -200,22 +202,30 @@ class Census:
         size: str | None = None,
         columns: Sequence[str] = (),
         levels: Sequence[str] = (),
+        codes: Sequence[str] = (),
         guess_area: bool = False,
+        where: str = CENSUS,
     ) -> Census:
         """Index a census by area. Parquet records are not loaded.
 
         With `predictors`, only their columns and `columns` are kept. `survey_x` is the survey's
-        model matrix, whose spread scales `Block.ordered`. With `guess_area`, the areas may also be
-        in a column called "area", or in the first.
+        model matrix, whose spread scales `Block.ordered`. `codes` are more columns that stay text.
+        With `guess_area`, the areas may also be in a column called "area", the first, or a list.
         """
+        if guess_area and isinstance(source, pd.Series) and source.index.name is not None:
+            source = source.rename("size" if source.name is None else source.name)
+        elif guess_area and isinstance(source, list | tuple | range | np.ndarray | Labels):
+            source = {area: list(source)}
         if size is not None and count is not None:
             raise InputError("Give size= for area means or count= for repeated records, not both.")
         groups, names = row_groups(source) if size is None and is_parquet(source) else ([], [])
         frame, aliases = pd.DataFrame(columns=names), [area, *["area"] * guess_area]
-        if not groups or find_column(frame, area) is None:
-            groups, frame = [], read(source, CENSUS, text=[*aliases, *levels])
+        # A short table may be a published one, whose totals `read` leaves out.
+        is_short = predictors is NO_TERMS and sum(group.rows for group in groups) <= FRAME_ROWS
+        if not groups or is_short or find_column(frame, area) is None:
+            groups, frame = [], read(source, where, text=[*aliases, *levels, *codes])
         if not (groups or len(frame)):
-            raise InputError("The census has no rows.")
+            raise InputError(f"{where.capitalize()} has no rows.")
         if guess_area:
             area = next((a for a in aliases if find_column(frame, a) is not None), frame.columns[0])
         keys, count = _named(frame, [area, *levels]), size or count
@@ -248,22 +258,34 @@ class Census:
         return self.reader.areas
 
     def batches(self, columns: Sequence[str]) -> Iterator[tuple[pd.DataFrame, Ints]]:
-        """The rows in the order given, some at a time, with their areas' positions.
-
-        Each has at least `columns`, the area and the counts.
-        """
-        reader = self.reader
+        """Rows with at least `columns`, in the order given, and their areas' positions."""
         if self.frame is not None:
-            area = self.position
-            area = np.repeat(np.arange(len(self.rows)), self.rows) if area is None else area
-            for start in range(0, len(area), PARQUET_ROWS):
-                at = slice(start, start + PARQUET_ROWS)
-                yield self.frame.iloc[at], area[at].astype(np.intp)
+            frame, area = self.records(columns)
+            for start in range(0, len(area), FRAME_ROWS):
+                at = slice(start, start + FRAME_ROWS)
+                yield frame.iloc[at], area[at].astype(np.intp)
+        reader = self.reader
         wanted = [reader.area_column, *columns, *([reader.count] if reader.count else [])]
         for group, _ in self.groups:
             for batch in group.batches(_named(pd.DataFrame(columns=reader.columns), wanted)):
                 frame = batch.to_pandas(use_threads=False)
                 yield frame, self.areas.find(frame[reader.area_column])
+
+    def records(self, columns: Sequence[str]) -> tuple[pd.DataFrame, Ints]:
+        """All the `batches` at once. The positions are as narrow a type as will hold them."""
+        narrow = np.min_scalar_type(len(self.rows))
+        if self.frame is None:
+            frames, areas = zip(*self.batches(columns), strict=True)
+            return pd.concat(frames, ignore_index=True), np.concatenate(areas).astype(narrow)
+        if self.position is None:
+            return self.frame, np.repeat(np.arange(len(self.rows), dtype=narrow), self.rows)
+        return self.frame, self.position
+
+    def locate(self, survey: Survey, where: str = CENSUS) -> Ints:
+        """The area of each of a survey's records."""
+        sampled, of_record = survey.areas
+        what, advice = f"the survey's area '{survey.area}'", "It must hold every sampled area."
+        return self.areas.locate(sampled.labels, what, where, advice)[of_record]
 
     def totals(self, predictors: Predictors) -> tuple[Floats, Floats]:
         """Each area's number of units, and its sum of each term, in one pass."""

@@ -15,12 +15,19 @@ from smallarea.runtime.arrays import Floats, Ints
 from smallarea.runtime.errors import InputError, alternatives, listing
 from smallarea.runtime.groups import summing
 
+#: The level that holds every area.
+WHOLE = "all"
+
 
 @dataclass(frozen=True)
 class Level:
     name: str
     units: Codes
     of_area: Ints
+
+    @classmethod
+    def whole(cls, areas: Codes) -> Level:
+        return cls(WHOLE, Codes(pd.Index([WHOLE])), np.zeros(len(areas), np.intp))
 
     def sums(self, by_area: np.ndarray) -> Floats:
         """An array with areas on its first axis, added up to this level's units."""
@@ -85,6 +92,17 @@ class Geography:
             advice = alternatives(name, names) if names[1:] else "Give one with geography=."
             raise InputError(f"The geography has no level '{name}'. {advice}")
         return found
+
+
+def coarser_levels(areas: Codes, names: list[str] | None, source: Source | None) -> list[Level]:
+    """The levels that `names` asks for, or else all of `source`'s, with their units in order."""
+    geography, levels = Geography.of(areas, source, "the census"), []
+    for name in [level.name for level in geography.levels[1:]] if names is None else names:
+        is_whole = name == WHOLE and geography.find(name) is None
+        level = Level.whole(areas) if is_whole else geography.level(name)
+        order = level.units.order()
+        levels.append(Level(name, Codes(level.units.labels[order]), order.argsort()[level.of_area]))
+    return levels
 
 
 def read_geography(source: Source) -> pd.DataFrame:

@@ -4,16 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from smallarea.data.census import Census
 from smallarea.data.columns import find_column
 from smallarea.data.formulas import response_of, split_formula
+from smallarea.data.geography import WHOLE, Level, coarser_levels
+from smallarea.data.read import Source
 from smallarea.data.survey import Survey
-from smallarea.design.fits import Fit
+from smallarea.design.auxiliary import MODELS, Auxiliary
+from smallarea.design.regression import Regression
 from smallarea.indicators.binding import check_indicators, require_distinct
 from smallarea.indicators.kinds import Mean
 from smallarea.indicators.measures import RatioMeasure
@@ -23,8 +27,32 @@ from smallarea.results.estimates import Estimates, grid_keys
 from smallarea.runtime.arrays import Floats
 from smallarea.runtime.errors import InputError
 
+Model = Literal["regression", "ratio", "poststratified"]
 
-def terms_and_measures(
+
+def read_inputs(
+    formula: str,
+    survey: Survey,
+    source: Source,
+    indicators: Sequence[Any],
+    method: str,
+    size: str | None,
+    count: str | None,
+    region: str | None,
+    levels: str | Sequence[str] | None,
+    geography: Source | None,
+) -> tuple[Auxiliary, list[RatioMeasure], list[Level]]:
+    """The covariates, the means and totals to estimate, and the coarser levels."""
+    terms, measures = _terms_and_measures(formula, survey, indicators)
+    names = None if levels is None else [levels] if isinstance(levels, str) else list(levels)
+    own = [name for name in names or [] if name != WHOLE and geography is None]
+    keys, area = [*own, *([region] if region else [])], survey.area or "area"
+    census = Census.open(source, area, count=count, size=size, levels=keys, guess_area=True)
+    model = MODELS[method](terms, survey, census, region)
+    return model, measures, coarser_levels(census.areas, names, census.places if own else geography)
+
+
+def _terms_and_measures(
     formula: str, survey: Survey, indicators: Sequence[Any]
 ) -> tuple[str, list[RatioMeasure]]:
     """The formula's right side, and the means and totals to estimate."""
@@ -65,15 +93,19 @@ def _is_linear(measure: RatioMeasure) -> bool:
 class Column:
     """One measure's mean in every area."""
 
-    fit: Fit
+    fit: Regression
     estimate: Floats
     mse: Floats
     degrees_of_freedom: Floats
     status: np.ndarray
     area_variance: float
+    #: Whether the MSE includes the bias.
+    complete: bool
     #: What the MSE is multiplied by for the interval.
     shortfall: Any = 1.0
     details: dict[str, Floats] = field(default_factory=dict)
+    #: The `Influence` of the survey's records on a regression estimate.
+    influence: Any = None
 
     def reported(self) -> dict[str, Any]:
         """Cut to the indicator's range, and for a total multiplied by the population."""
@@ -103,7 +135,9 @@ class Column:
         return np.where(own, leaning[0], lower), np.where(own, leaning[1], upper)
 
 
-def assemble(columns: list[Column], **attributes: Any) -> Estimates:
+def assemble(
+    columns: list[Column], levels: dict[str, list[Column]], **attributes: Any
+) -> Estimates:
     model, names = columns[0].fit.model, [each.fit.measure.name for each in columns]
     reported = [each.reported() for each in columns]
     flat = {key: np.column_stack([r[key] for r in reported]).ravel() for key in reported[0]}
@@ -121,6 +155,8 @@ def assemble(columns: list[Column], **attributes: Any) -> Estimates:
     }
     if columns[0].details:
         details["areas"] = keys.assign(**{name: flat[name] for name in columns[0].details})
+    for name, coarser in levels.items():
+        details[f"estimates_{name}"] = assemble(coarser, {}, **attributes).table
     beta = coefficients.set_index(index)["estimate"].rename(None)
     return Estimates.build(
         keys,
@@ -132,11 +168,12 @@ def assemble(columns: list[Column], **attributes: Any) -> Estimates:
         parameters={"beta": beta, "area_variance": area_variance},
         details=details,
         bounds={each.fit.measure.name: each.fit.measure.bounds for each in columns},
+        complete=all(each.complete for each in columns),
         **attributes,
     )
 
 
-def _coefficients(fit: Fit) -> pd.DataFrame:
+def _coefficients(fit: Regression) -> pd.DataFrame:
     model = fit.model
     groups, width = len(model.group_names), len(model.terms)
     rows: sparse.csr_array = model.spread(

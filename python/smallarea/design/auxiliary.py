@@ -4,18 +4,21 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from smallarea.data.census import CENSUS, Census
 from smallarea.data.codes import Codes
-from smallarea.data.columns import amounts, column, complete, find_column
+from smallarea.data.columns import amounts, column, complete, find_name, named_columns
+from smallarea.data.geography import Level
 from smallarea.data.predictors import Predictors, require_full_rank
 from smallarea.data.survey import Survey
-from smallarea.design.areas import CENSUS, Census
 from smallarea.runtime.arrays import Floats, Ints, divide, floats
 from smallarea.runtime.errors import InputError, listing, quoted
+from smallarea.runtime.groups import summing
 
 SURVEY = "the survey"
 
@@ -72,10 +75,21 @@ class Auxiliary:
         names = list(self.areas.text)
         return replace(self, group=self.area, part_group=self.part_area, group_names=names)
 
+    def averaging(self, level: Level) -> sparse.csr_array:
+        """The matrix that takes the areas' means to those of a coarser level's units."""
+        share = divide(self.size, level.sums(self.size)[level.of_area], 0.0)
+        return (summing(level.of_area, len(level.units)) * share).tocsr()
+
+    def at(self, level: Level) -> Auxiliary:
+        """The same model, with a coarser level's units as its areas."""
+        area, part_area = level.of_area[self.area], level.of_area[self.part_area]
+        size = level.sums(self.size)
+        return replace(self, areas=level.units, size=size, area=area, part_area=part_area)
+
 
 def regression(terms: str, survey: Survey, census: Census, region: str | None) -> Auxiliary:
     predictors, matrix = Predictors.fit(f"y ~ {terms}", survey.data, SURVEY)
-    draft = _linear(predictors, matrix, census, region)
+    draft = _linear(predictors, matrix, survey, census, region)
     for index in range(len(draft.group_names)) if region else ():
         where = f"the survey's {region} '{draft.group_names[index]}'"
         require_full_rank(matrix[draft.group == index], predictors.names, where)
@@ -91,57 +105,68 @@ def ratio(terms: str, survey: Survey, census: Census, region: str | None) -> Aux
     predictors, matrix = Predictors.fit(f"y ~ {terms} - 1", survey.data, SURVEY)
     if matrix.shape[1] != 1:
         raise InputError(f"A ratio takes one numeric covariate, as in 'y ~ x', not '{terms}'.")
-    return replace(_linear(predictors, matrix, census, region), instruments=np.ones_like(matrix))
+    return replace(
+        _linear(predictors, matrix, survey, census, region), instruments=np.ones_like(matrix)
+    )
 
 
 def _linear(
-    predictors: Predictors, matrix: Floats, census: Census, region: str | None
+    predictors: Predictors, matrix: Floats, survey: Survey, census: Census, region: str | None
 ) -> Auxiliary:
-    if len(census.table) == len(census.areas) and (census.counts == 1).all():
+    area, (size, totals) = census.locate(survey), census.totals(predictors)
+    if (census.rows == 1).all() and (size == 1).all():
         raise InputError(
             "The census has one row an area. If it holds area means, name the column of each "
             "area's population with size=."
         )
-    count, (regions, of_area) = len(census.areas), census.regions(region)
+    count, (regions, of_area) = len(census.areas), _regions(census, region)
     return Auxiliary(
         areas=census.areas,
-        size=floats(np.bincount(census.of_row, census.counts, count)),
-        area=census.of_record,
-        group=of_area[census.of_record],
+        size=size,
+        area=area,
+        group=of_area[area],
         covariates=matrix,
         instruments=matrix,
         part_area=np.arange(count),
         part_group=of_area,
-        part_totals=census.totals(predictors),
+        part_totals=totals,
         group_names=list(regions.text),
         terms=predictors.names,
         to_terms=np.eye(matrix.shape[1]),
     )
 
 
+def _regions(census: Census, name: str | None) -> tuple[Codes, Ints]:
+    """The broad areas, and each area's."""
+    of_area = np.zeros(len(census.areas), dtype=np.intp)
+    if name is None:
+        return Level.whole(census.areas).units, of_area
+    codes, of_place = Codes.of(column(census.places, name, CENSUS), f"'{name}'", sort=True)
+    area = census.areas.find(census.places.iloc[:, 0])
+    of_area[area] = of_place
+    if (split := np.unique(area[of_area[area] != of_place])).size:
+        raise InputError(
+            f"Each area must lie in one '{name}', but {listing(census.areas.labels[split])} "
+            "lies in more than one."
+        )
+    return codes, of_area
+
+
 def poststrata(terms: str, survey: Survey, census: Census, region: str | None) -> Auxiliary:
     """Every combination of the columns in `terms` is a group with its own mean."""
     names = _plain_columns(terms)
     coded = [Codes.of(complete(survey.data, n, SURVEY), f"'{n}'", sort=True) for n in names]
-    regions, of_area = census.regions(region)
-    if len(names) == 1 and find_column(census.table, names[0]) is None:
-        area, categories, counts = _wide_counts(names[0], coded[0][0], census, region)
-        found = [categories]
-    elif census.has_means:
+    regions, of_area = _regions(census, region)
+    home = census.locate(survey)
+    if len(names) == 1 and find_name(census.reader.columns, names[0]) is None:
+        area, *found, counts = _wide_counts(names[0], coded[0][0], census)
+    elif census.reader.has_means:
         raise InputError("Post-strata need counts, not means. Name their column with count=.")
     else:
-        held = census.counts > 0
-        area, counts = census.of_row[held], census.counts[held]
-        advice = "The survey cannot estimate such a post-stratum. Merge it with another."
-        found = [
-            codes.locate(
-                complete(census.table, n, CENSUS)[held], f"'{n}' in {CENSUS}", SURVEY, advice
-            )
-            for n, (codes, _) in zip(names, coded, strict=True)
-        ]
+        area, *found, counts = _long_counts(names, [codes for codes, _ in coded], census)
     levels = [regions, *(codes for codes, _ in coded)]
     shape = [len(level) for level in levels]
-    of_record = np.ravel_multi_index([of_area[census.of_record], *(at for _, at in coded)], shape)
+    of_record = np.ravel_multi_index([of_area[home], *(at for _, at in coded)], shape)
     of_part = np.ravel_multi_index([of_area[area], *found], shape)
     cells, group = np.unique(np.concatenate([of_record, of_part]), return_inverse=True)
     texts = [
@@ -155,7 +180,7 @@ def poststrata(terms: str, survey: Survey, census: Census, region: str | None) -
     return Auxiliary(
         areas=census.areas,
         size=floats(np.bincount(area, counts, len(census.areas))),
-        area=census.of_record,
+        area=home,
         group=group[: len(survey)],
         covariates=ones,
         instruments=ones,
@@ -174,22 +199,38 @@ def _plain_columns(terms: str) -> list[str]:
     return list(dict.fromkeys(piece.strip("` ") for piece in pieces))
 
 
-def _wide_counts(
-    name: str, categories: Codes, census: Census, region: str | None
-) -> tuple[Ints, Ints, Floats]:
+def _long_counts(names: list[str], categories: list[Codes], census: Census) -> tuple[Any, ...]:
+    """The area, each category and the count of every cell that has people."""
+    shape, counts = [len(census.areas), *map(len, categories)], []
+    advice = "The survey cannot estimate such a post-stratum. Merge it with another."
+    for frame, area in census.batches(names):
+        held = (units := census.reader.counts(frame)) > 0
+        found = [
+            codes.locate(complete(frame, n, CENSUS)[held], f"'{n}' in {CENSUS}", SURVEY, advice)
+            for n, codes in zip(names, categories, strict=True)
+        ]
+        cell = np.ravel_multi_index([area[held], *found], shape)
+        counts.append(pd.Series(units[held]).groupby(cell).sum())
+    cells = pd.concat(counts)
+    return *np.unravel_index(cells.index, shape), cells.to_numpy()
+
+
+def _wide_counts(name: str, categories: Codes, census: Census) -> tuple[Any, ...]:
     """From a table with a column for each category, headed "3", "educ3", "educ_3" or "educ=3"."""
-    table = census.table
-    keys = [census.area_column, *([find_column(table, region)] if region else [])]
-    headings = [c for c in table.columns if c not in keys]
+    if (census.rows > 1).any():
+        named_columns(census.reader.columns, [name], CENSUS)
+    table, of_row = census.records(census.reader.columns)
+    headings = [c for c in table.columns if c not in census.places]
+    sizes = census.reader.counts(table)
     bare = [str(c).removeprefix(name).lstrip("=_ .") if str(c) != name else c for c in headings]
     found = np.where(
         categories.find(headings) >= 0, categories.find(headings), categories.find(bare)
     )
-    if len(census.areas) < len(table) or not (found >= 0).any():
+    if not (found >= 0).any():
         column(table, name, CENSUS)
     numeric = np.array([pd.api.types.is_numeric_dtype(table[c]) for c in headings])
     strays = [c for c, stray in zip(headings, numeric & (found < 0), strict=True) if stray]
-    strays = [c for c in strays if table[c].any() and not np.array_equal(table[c], census.counts)]
+    strays = [c for c in strays if table[c].any() and not np.array_equal(table[c], sizes)]
     lacking = categories.labels[np.bincount(found[found >= 0], minlength=len(categories)) != 1]
     if strays or len(lacking):
         raise InputError(
@@ -199,7 +240,7 @@ def _wide_counts(
         )
     used = np.flatnonzero(found >= 0)
     counts = np.concatenate([amounts(table, headings[at], CENSUS) for at in used])
-    area, category = np.tile(census.of_row, len(used)), np.repeat(found[used], len(table))
+    area, category = np.tile(of_row.astype(np.intp), len(used)), np.repeat(found[used], len(table))
     return area[counts > 0], category[counts > 0], counts[counts > 0]
 
 

@@ -1,165 +1,192 @@
-"""Generalized regression estimates: a model's prediction, corrected by the area's own residuals."""
+"""A survey-weighted fit, what it predicts for each area, and how wrong that is on average."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
-from smallarea.data.read import Source
-from smallarea.data.survey import Survey, as_survey
-from smallarea.design.areas import Census
-from smallarea.design.assisted import Column, assemble, terms_and_measures
-from smallarea.design.auxiliary import MODELS
-from smallarea.design.direct_estimates import ESTIMATORS
-from smallarea.design.figures import Figure, scaled
-from smallarea.design.fits import Fit, synthetic_error
+from smallarea.design.auxiliary import Auxiliary
+from smallarea.design.domains import Domains
+from smallarea.design.estimators import Estimator
 from smallarea.design.variances import Influence, Variances
-from smallarea.indicators.kinds import Indicator
-from smallarea.results.estimates import Estimates
-from smallarea.runtime.arrays import Floats, divide
-from smallarea.runtime.errors import InputError, one_of
-from smallarea.runtime.executors import Executor
-from smallarea.runtime.resources import Resources
+from smallarea.indicators.measures import UNBOUNDED, RatioMeasure
+from smallarea.numerics.regression import positive_mean
+from smallarea.runtime.arrays import Flags, Floats, divide, floats
+from smallarea.runtime.errors import InputError, listing
 
-#: An area gets coefficients of its own if it has this many clusters for each of them.
-CLUSTERS_PER_COEFFICIENT = 5
+#: Below this ratio of singular values, a group's coefficients are not determined.
+SINGULAR = 1e-10
 
 
-def greg(
-    formula: str,
-    survey: Survey,
-    census: Source,
-    *indicators: Indicator,
-    coefficients: str = "pooled",
-    method: str = "regression",
-    size: str | None = None,
-    count: str | None = None,
-    region: str | None = None,
-    estimator: str = "hajek",
-    variance: str = "auto",
-    threads: int | None = None,
-    executor: Executor | None = None,
-    progress: bool | None = None,
-) -> Estimates:
-    """Sharpen direct estimates with known covariates, without relying on the model being true.
+@dataclass(frozen=True)
+class Regression:
+    """The regression of a measure's values on the auxiliary covariates."""
 
-    Parameters
-    ----------
-    formula, survey, census, *indicators, method, size, count, region
-        As in `synthetic`.
-    coefficients : {"pooled", "area"}
-        "pooled" fits the whole sample, which gives the modified direct (survey regression)
-        estimator. "area" fits each area's own sample, where it is large enough.
-    estimator : {"hajek", "horvitz_thompson"}
-        Whether an area's weighted residuals are divided by their weights or by its known size.
-    variance, threads, executor, progress
-        As in `direct`.
+    model: Auxiliary
+    variances: Variances
+    measure: RatioMeasure
+    #: Divide by the population's known totals, and not by their estimates (Horvitz-Thompson).
+    known_totals: bool = False
 
-    Returns
-    -------
-    Estimates
-        An area with no sample gets the synthetic estimate, and that status.
+    @cached_property
+    def domains(self) -> Domains:
+        model, pool = self.model, np.zeros(len(self.model.size), dtype=np.intp)
+        records = np.arange(len(model.area))
+        return Domains.of(self.variances, records, model.area, pool, self.measure.sizes)
 
-    Examples
-    --------
-    The slope is 2, and Ash's sample falls one short of its population's mean of x.
+    @cached_property
+    def _gram(self) -> Floats:
+        model, groups = self.model, len(self.model.group_names)
+        if self.known_totals:
+            return floats(np.bincount(model.part_group, model.part_totals[:, 0], groups))[
+                :, None, None
+            ]
+        weighted = model.instruments * self.domains.mass[:, None]
+        stacked = model.spread(weighted, model.group).T @ model.covariates
+        return stacked.reshape(groups, -1, stacked.shape[1])
 
-    >>> import smallarea as sa
-    >>> data = {"town": ["Ash"] * 4, "x": [0, 0, 2, 2], "y": [0, 2, 4, 6]}
-    >>> census = {"town": ["Ash"], "x": [2], "people": [100]}
-    >>> fit = sa.greg("y ~ x", sa.Survey(data, area="town"), census, size="people")
-    >>> fit.table["estimate"].round(6).tolist()
-    [5.0]
+    @cached_property
+    def determined(self) -> Flags:
+        """The groups whose sample determines their coefficients."""
+        values = np.linalg.svd(self._gram, compute_uv=False)
+        sampled = np.bincount(self.model.group, self.domains.mass != 0, len(values)) > 0
+        return sampled & (values[:, -1] > SINGULAR * values[:, 0])
+
+    def checked(self) -> Regression:
+        needed = np.bincount(self.model.part_group, minlength=len(self.determined)) > 0
+        if (lacking := np.flatnonzero(needed & ~self.determined)).size:
+            raise InputError(
+                f"The survey has too few records to estimate '{self.measure.name}' in "
+                f"{listing(self.model.group_names[at] for at in lacking)}, where the census has "
+                "people. Merge these with other groups, or use fewer terms."
+            )
+        return self
+
+    @cached_property
+    def inverse(self) -> sparse.csr_array:
+        """Of the normal equations: block diagonal, and zero for a group that is not determined."""
+        blocks = np.zeros_like(self._gram)
+        blocks[self.determined] = np.linalg.inv(self._gram[self.determined])
+        groups, width, _ = blocks.shape
+        return self.model.spread(blocks.reshape(-1, width), np.repeat(np.arange(groups), width))
+
+    @cached_property
+    def coefficients(self) -> Floats:
+        model, weighted = self.model, self.domains.mass * self.measure.numerator
+        return self.inverse @ (weighted @ model.spread(model.instruments, model.group))
+
+    @cached_property
+    def residuals(self) -> Floats:
+        fitted = self.model.spread(self.model.covariates, self.model.group) @ self.coefficients
+        residuals = self.measure.numerator - fitted
+        exact = np.abs(residuals).max() <= SINGULAR * np.abs(self.measure.numerator).max()
+        return residuals * (not exact)
+
+    @property
+    def synthetic(self) -> Floats:
+        return np.where(self.model.size > 0, self.model.means @ self.coefficients, np.nan)
+
+    def sample_sums(self, rows: Floats, divisor: Floats) -> sparse.csr_array:
+        """The weighted sum of `rows` in each area, over `divisor`."""
+        factor = self.domains.mass * divide(1, divisor, 0.0)[self.model.area]
+        return self.model.by_area(rows, self.model.group, self.model.area, factor)
+
+    def influence(self, rows: sparse.csr_array, own: sparse.csr_array | None = None) -> Influence:
+        """Of ``rows @ coefficients``, added to `own`."""
+        model = self.model
+        errors = self.measure.numerator if self.known_totals else self.residuals
+        scores = model.instruments * (errors * self.measure.sizes)[:, None]
+        own = sparse.csr_array((len(errors), rows.shape[0])) if own is None else own
+        return Influence(own, model.spread(scores, model.group), (rows @ self.inverse).T.tocsc())
+
+    def residual_estimator(self, *, total: bool = False) -> Estimator:
+        """Each area's mean or total residual."""
+        ones = None if total else np.ones(len(self.residuals))
+        measure = replace(
+            self.measure, numerator=self.residuals, denominator=ones, bounds=UNBOUNDED
+        )
+        return Estimator(measure, self.domains)
+
+
+@dataclass(frozen=True)
+class SyntheticError:
+    """The error of each area's synthetic estimate."""
+
+    fit: Regression
+    sampling: Floats
+    mse: Floats
+    degrees_of_freedom: Floats
+    #: The variance of the areas' departures from the model. NaN if the survey cannot show it.
+    area_variance: float
+    #: Whether every area has coefficients of its own, so that the fit leaves no bias.
+    is_saturated: bool
+    #: A row an area: how its departure moves the coefficients.
+    pulls: sparse.csr_array
+
+    def squared_bias(self, averaging: sparse.csr_array) -> Floats:
+        """Of each row of `averaging` times the estimates, if the areas depart independently."""
+        rows = averaging @ self.fit.model.means
+        # Chance in an area's share of the sample is in the sampling variance already.
+        among = self.pulls.T @ (self.pulls * (1 - self.fit.domains.of_clusters)[:, None])
+        left = (averaging * averaging).sum(axis=1)
+        left += ((rows @ among - 2 * averaging @ self.pulls) * rows).sum(axis=1)
+        return np.nan_to_num(self.area_variance) * np.maximum(left, 0)
+
+
+def synthetic_error(fit: Regression) -> SyntheticError:
+    """Sampling variance plus the average squared bias (after Gonzalez and Waksberg, 1973).
+
+    An area's mean residual is its bias plus sampling error, less the part that the fit absorbed.
     """
-    survey, build = as_survey(survey), MODELS[one_of("method", method, MODELS)]
-    by_area = one_of("coefficients", coefficients, ["pooled", "area"]) == "area"
-    known_sizes = one_of("estimator", estimator, ESTIMATORS) != "hajek"
-    if by_area and method == "poststratified":
-        raise InputError("coefficients='area' is for method='regression' or 'ratio'.")
-    variances = Variances.of(survey, variance, Resources(threads, executor, progress))
-    terms, measures = terms_and_measures(formula, survey, indicators)
-    model = build(terms, survey, Census.read(census, survey, size, count), region)
-    columns = []
-    for measure in measures:
-        fit = Fit(model, variances, measure).checked()
-        column = _with_synthetic(_corrected(fit, known_sizes))
-        columns.append(_with_own_coefficients(column, known_sizes) if by_area else column)
-    text = (
-        f"The MSE is the sampling variance of the residuals, by {variances.describe()}, or a "
-        "variance pooled over the areas where the status says so"
-    )
-    unsampled = [each for each in columns if (each.fit.domains.n == 0).any()]
-    complete = all(np.isfinite(each.area_variance) for each in unsampled)
-    if unsampled:
-        bias = "includes the average squared bias" if complete else "omits its bias"
-        text += f"; an unsampled area has the synthetic estimate, whose MSE {bias}"
-    uncertainty = f"{text}; it omits nonresponse and measurement error."
-    return assemble(columns, method="greg", uncertainty=uncertainty, complete=complete)
+    model, plain = fit.model, replace(fit, known_totals=False) if fit.known_totals else fit
+    figure, domains = plain.residual_estimator(), plain.domains
+    assert figure.influence is not None
+    sampling, textbook = fit.variances.linear([fit.influence(model.means), figure.influence])
+    design = figure.errors(textbook, "pooled").design
+    smooth = np.nan_to_num(design["pooled_variance"])
+    noise = np.where(domains.clusters > 1, np.nan_to_num(design["unbiased_variance"]), smooth)
+    # With one cluster in every area, sampling error cannot be told from bias, and counts as bias.
+    noise = noise * (domains.clusters > 1).any()
+
+    pulls = plain.sample_sums(model.instruments, np.ones(len(domains))) @ plain.inverse.T
+    sample_means = plain.sample_sums(model.covariates, domains.size)
+    ones, sampled = np.ones(len(domains)), domains.n > 0
+    squares = figure.estimate**2 - _left_after_fit(sample_means, pulls, noise)
+    kept = _left_after_fit(sample_means, pulls, ones)
+    usable = sampled & (kept > 1e-6) & np.isfinite(squares)
+    bias, spread = _average_bias(squares[usable], kept[usable], smooth[usable])
+
+    exposure = _left_after_fit(model.means, pulls, ones)
+    mse = np.where(model.size > 0, sampling + exposure * np.nan_to_num(bias), np.nan)
+    freedom = divide(2 * mse**2, (exposure * spread) ** 2, np.inf)
+    most = fit.variances.degrees_of_freedom
+    freedom = np.minimum(np.nan_to_num(freedom, nan=most).clip(2), most)
+    is_saturated = ((kept <= 1e-6) & (domains.clusters > 1))[model.size > 0].all()
+    return SyntheticError(fit, sampling, mse, freedom, bias, bool(is_saturated), pulls)
 
 
-def _corrected(fit: Fit, known_sizes: bool, *, by_area: bool = False) -> Column:
-    model, domains = fit.model, fit.domains
-    residuals = fit.residual_figure(total=known_sizes)
-    observed = Figure(replace(fit.measure, denominator=np.ones(len(model.area))), domains)
-    assert residuals.influence is not None
-    assert observed.influence is not None
-    divisor = model.size if known_sizes else domains.size
-    factor = divide(1, model.size, 1.0) if known_sizes else np.ones(len(domains))
-    gaps = (model.means - fit.sample_sums(model.covariates, divisor)) * (1 / factor)[:, None]
-    influence = fit.influence(gaps.tocsr(), residuals.influence.own)
-    if by_area and influence.shared is not None:
-        influence = Influence((influence.own + influence.shared @ influence.loadings).tocsr())
-    textbook, of_direct = fit.variances.linear([influence, observed.influence])
-    # Residuals vary with the covariates even in an area whose answers are all the same.
-    settled = scaled(residuals.settle(textbook, "pooled", observed.degenerate(of_direct)), factor)
-    is_pooled = np.array([status.endswith("pooled") for status in settled.status])
-    freedom = np.where(is_pooled, fit.variances.degrees_of_freedom, domains.degrees_of_freedom)
-    shortfall = np.where(is_pooled | known_sizes, 1.0, domains.shortfall)
-    effect = residuals.estimate * factor
-    details = {
-        "direct": observed.estimate,
-        "direct_variance": observed.settle(of_direct, "pooled").mse,
-        "synthetic": fit.synthetic,
-        "effect": effect,
-    }
-    estimate = fit.synthetic + effect
-    return Column(fit, estimate, settled.mse, freedom, settled.status, np.nan, shortfall, details)
+def _left_after_fit(rows: sparse.csr_array, pulls: sparse.csr_array, variance: Floats) -> Floats:
+    """The variance of ``u - rows @ pulls.T @ u``, for independent area terms `u`."""
+    among = pulls.T @ (pulls * variance[:, None])
+    own = (rows * pulls).sum(axis=1)
+    return variance * (1 - 2 * own) + ((rows @ among) * rows).sum(axis=1)
 
 
-def _overlaid(base: Column, where: np.ndarray, **others: Floats | float | str) -> Column:
-    changes = {name: np.where(where, new, getattr(base, name)) for name, new in others.items()}
-    return replace(base, **changes)  # type: ignore[arg-type]
-
-
-def _with_synthetic(column: Column) -> Column:
-    error = synthetic_error(column.fit)
-    return _overlaid(
-        replace(column, area_variance=error.area_variance),
-        column.fit.domains.n == 0,
-        estimate=column.fit.synthetic,
-        mse=error.mse,
-        degrees_of_freedom=error.degrees_of_freedom,
-        status="synthetic",
-    )
-
-
-def _with_own_coefficients(pooled: Column, known_sizes: bool) -> Column:
-    fit = replace(pooled.fit, model=pooled.fit.model.by_own_area())
-    own, clusters, width = (
-        _corrected(fit, known_sizes, by_area=True),
-        fit.domains.clusters,
-        len(fit.model.terms),
-    )
-    enough = fit.determined & (clusters >= CLUSTERS_PER_COEFFICIENT * width) & (own.status == "ok")
-    pooled = _overlaid(pooled, pooled.status == "ok", status="pooled coefficients")
-    effect = np.where(enough, own.estimate - pooled.fit.synthetic, pooled.details["effect"])
-    return _overlaid(
-        replace(pooled, details=pooled.details | {"effect": effect}),
-        enough,
-        estimate=own.estimate,
-        mse=own.mse,
-        degrees_of_freedom=np.maximum(own.degrees_of_freedom - width + 1, 1),
-        shortfall=own.shortfall * divide(clusters - 1, clusters - width, 1.0),
-        status="ok",
-    )
+def _average_bias(squares: Floats, kept: Floats, noise: Floats) -> tuple[float, float]:
+    """The `b` in ``E[squares] = kept * b``, and its standard error."""
+    if len(squares) < 2:
+        return np.nan, np.nan
+    if not np.abs(squares).any():
+        return 0.0, 0.0
+    estimate = float(squares.sum() / kept.sum())
+    floor = 1e-9 * np.abs(squares / kept).mean()
+    for _ in range(30):
+        total = max(estimate, floor) + noise
+        weights = total.min() ** 2 / total**2
+        weights /= weights.sum()
+        estimate = (estimate + float(weights @ (squares / kept))) / 2
+    error = np.sqrt(2 * weights**2 @ total**2)
+    return float(positive_mean(estimate, error)), float(error)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy import sparse
@@ -15,10 +15,10 @@ from smallarea.data.survey import Survey
 from smallarea.numerics.regression import pseudo_inverse
 from smallarea.runtime.arrays import Floats, Ints, divide
 from smallarea.runtime.checkpoints import Arrays
-from smallarea.runtime.errors import InputError, counted, one_of
+from smallarea.runtime.errors import InputError, counted
 from smallarea.runtime.executors import spans
 from smallarea.runtime.resources import Resources
-from smallarea.runtime.work import Work, thread_count
+from smallarea.runtime.work import Work
 
 #: The most entries of a dense table of coefficients by statistics that are held at once.
 BLOCK_ENTRIES = 4_000_000
@@ -26,6 +26,7 @@ REPLICATES_PER_CHUNK = 25
 
 #: Statistics as a function of the records' weights.
 Statistics = Callable[[Floats], Floats]
+VarianceMethod = Literal["auto", "linearization", "replicates", "poisson"]
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,11 @@ class Influence:
     ) -> Influence:
         return cls(sparse.csr_array((values, (record, domain)), shape=shape))
 
+    def combined(self, matrix: sparse.sparray) -> Influence:
+        """That of ``statistics @ matrix``."""
+        loadings = None if self.loadings is None else (self.loadings @ matrix).tocsc()
+        return Influence((self.own @ matrix).tocsr(), self.shared, loadings)
+
     def __call__(self, weights: Floats) -> Floats:
         """The linear stand-ins for the statistics, under other weights."""
         totals = weights @ self.own
@@ -62,8 +68,6 @@ class Variances:
 
     @classmethod
     def of(cls, survey: Survey, method: str, resources: Resources) -> Variances:
-        one_of("variance", method, ["auto", "linearization", "replicates", "poisson"])
-        thread_count(resources.threads)
         if method == "auto":
             method = "linearization" if survey.replicates is None else "replicates"
         if method == "replicates" and survey.replicates is None:

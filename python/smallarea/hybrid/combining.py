@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -16,12 +16,14 @@ from smallarea.hybrid import corrections
 from smallarea.hybrid import membership as unlinked
 from smallarea.hybrid.corrections import Covered, Overlap
 from smallarea.hybrid.register import Register
-from smallarea.hybrid.sources import Population, Sources
+from smallarea.hybrid.sources import SamplingFrame, Sources
 from smallarea.hybrid.target import Columns, Target, read_target
 from smallarea.numerics.features import Rows
 from smallarea.runtime.arrays import Flags, Floats, Ints, floats
 from smallarea.runtime.errors import InputError, counted, listing, one_of, warn
 
+MeasurementError = Literal["inverse", "regression"]
+Membership = Literal["linked", "em"]
 _FLAGS = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False}
 
 
@@ -35,9 +37,7 @@ class Faults:
     membership: str = "linked"
 
     def __post_init__(self) -> None:
-        one_of("measurement_error", self.measurement_error, [None, "inverse", "regression"])
         one_of("over_coverage", self.over_coverage, [False, True])
-        one_of("membership", self.membership, ["linked", "em"])
         given = [name for name, value in vars(self).items() if value and name != "membership"]
         if given and self.membership == "em":
             raise InputError(f"{given[0]}= needs linked records, so it cannot go with 'em'.")
@@ -57,7 +57,7 @@ def combine(
             "The sources are linked by the survey's id. Name its column, which the census and the "
             "big data must have too: Survey(..., id=...). Without ids, give membership='em'."
         )
-    population = Population.of(census, survey.id, area)
+    population = SamplingFrame.of(census, survey.id, area, columns.features)
     big = read(big_data, "the big data", text=[key for key in (survey.id, area) if key])
     in_scope = _in_scope(survey, faults.in_scope)
     if faults.membership == "em":
@@ -88,7 +88,7 @@ def _in_scope(survey: Survey, name: str | None) -> Flags:
 def _linked(
     columns: Columns,
     survey: Survey,
-    population: Population,
+    population: SamplingFrame,
     big: pd.DataFrame,
     in_scope: Flags,
     faults: Faults,
@@ -144,7 +144,7 @@ def _linked(
 
 
 def _link(
-    survey: Survey, population: Population, big: pd.DataFrame, allow_strays: bool
+    survey: Survey, population: SamplingFrame, big: pd.DataFrame, allow_strays: bool
 ) -> tuple[Ints, Ints, Ints]:
     """The census row of each survey record and of each big data record, and each row's area.
 
@@ -198,7 +198,7 @@ def _reported(
 def _unlinked(
     columns: Columns,
     survey: Survey,
-    population: Population,
+    population: SamplingFrame,
     big: pd.DataFrame,
     area: str | None,
     seed: int,
@@ -251,7 +251,7 @@ def _all(frame: Any, where: str) -> Rows:
     return Rows(frame, where, np.arange(len(frame)))
 
 
-def _areas_of(table: Rows, area: str | None, population: Population) -> Ints:
+def _areas_of(table: Rows, area: str | None, population: SamplingFrame) -> Ints:
     if area is None:
         return np.zeros(len(table.frame), dtype=np.intp)
     codes = complete(table.frame, area, table.where)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from smallarea.data.columns import column
-from smallarea.hybrid import integrator, reporting
+from smallarea.hybrid import data_integrator, reporting
 from smallarea.hybrid.imputation import Imputed
 from smallarea.hybrid.imputers import Ranks
 from smallarea.hybrid.mse import Errors
@@ -21,13 +21,15 @@ from smallarea.runtime.errors import InputError
 
 
 @dataclass(frozen=True)
-class Fit:
+class Fitted:
     imputed: Imputed
     errors: Errors | None
     grid: pd.DataFrame | None
 
 
-def result_of(sources: Sources, fit: Fit | None, options: Options, wanted: list[str]) -> Estimates:
+def result_of(
+    sources: Sources, fit: Fitted | None, options: Options, wanted: list[str]
+) -> Estimates:
     nothing = np.zeros_like(sources.known)
     sums = nothing if fit is None else fit.imputed.sums
     errors = (fit and fit.errors) or Errors(nothing, nothing)
@@ -35,7 +37,7 @@ def result_of(sources: Sources, fit: Fit | None, options: Options, wanted: list[
         errors = Errors(nothing + np.nan, nothing + np.nan)
     elif options.mse != "published":
         errors = replace(errors, squared_bias=errors.squared_bias + reporting.unseen_error(sources))
-    parameters = integrator.national_parameters(sources)
+    parameters = data_integrator.national_parameters(sources)
     details = {"components": _components(sources, sums, errors)}
     if fit is not None:
         parameters = _parameters(fit, sources) | parameters
@@ -48,7 +50,7 @@ def result_of(sources: Sources, fit: Fit | None, options: Options, wanted: list[
         sources.known + sums,
         errors.variance + errors.squared_bias + sources.covered.error_beside(errors.squared_bias),
         wanted,
-        None if options.mse == "published" else integrator.freedom(sources),
+        None if options.mse == "published" else data_integrator.freedom(sources),
         method="calibrated_knn",
         uncertainty=_uncertainty(sources, options),
         parameters=parameters,
@@ -57,7 +59,7 @@ def result_of(sources: Sources, fit: Fit | None, options: Options, wanted: list[
     )
 
 
-def _parameters(fit: Fit, sources: Sources) -> dict[str, Any]:
+def _parameters(fit: Fitted, sources: Sources) -> dict[str, Any]:
     plan, adjustment = fit.imputed.plan, fit.imputed.adjustment
     parameters: dict[str, Any] = {"k": plan.imputer.k} if isinstance(plan.imputer, Ranks) else {}
     if fit.grid is not None:

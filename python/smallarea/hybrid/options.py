@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from smallarea.numerics.nearest import DISTANCES
 from smallarea.runtime.errors import InputError, one_of, whole_number
 from smallarea.runtime.seeds import seed_of
 
@@ -38,7 +37,6 @@ class Options:
         """With every default filled in."""
         for name in ("standardize", "published", "records"):
             one_of(name, getattr(self, name), [True, False])
-        one_of("distance", self.distance, DISTANCES)
         one_of("select", self.select, [None, True, False])
         self._require_consistent()
         is_list = isinstance(self.ks, list | tuple | range | np.ndarray)
@@ -55,15 +53,10 @@ class Options:
             select=(self.ks is None or is_list) if self.select is None else self.select,
             folds=whole_number("folds", self.folds, least=2),
             max_exhaustive=whole_number("max_exhaustive", self.max_exhaustive),
-            ties=self._choice("ties", "average", "first"),
-            calibration=self._choice("calibration", "convex", "lemma", "ratio"),
-            mse=self._choice("mse", "pooled", "published"),
+            ties=self.ties or ("first" if self.published else "average"),
+            calibration=self.calibration or ("lemma" if self.published else "convex"),
+            mse=self.mse or ("published" if self.published else "pooled"),
         )
-
-    def _choice(self, name: str, usual: str, published: str, *others: str) -> str:
-        if (value := getattr(self, name)) is None:
-            return published if self.published else usual
-        return one_of(name, value, [usual, published, *others])
 
     def _require_consistent(self) -> None:
         if self.learners is None:

@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from smallarea.data.census import Census
 from smallarea.data.codes import Codes
-from smallarea.data.columns import column
+from smallarea.data.columns import find_name
+from smallarea.data.geography import WHOLE
 from smallarea.data.read import Source, read
 from smallarea.data.survey import Survey
 from smallarea.hybrid.corrections import Covered
@@ -20,12 +22,10 @@ from smallarea.runtime.arrays import Flags, Floats, Ints, floats
 from smallarea.runtime.errors import InputError, counted, real_number
 from smallarea.runtime.groups import sums_by
 
-WHOLE = "all"
-
 
 @dataclass(frozen=True)
-class Population:
-    """The census, or only its size."""
+class SamplingFrame:
+    """The list of every unit in the population, or only its size."""
 
     frame: pd.DataFrame | None
     areas: Codes
@@ -36,22 +36,24 @@ class Population:
     column: str | None = None
 
     @classmethod
-    def of(cls, census: Source | int, id: str | None, area: str | None) -> Population:
+    def of(
+        cls, census: Source | int, id: str | None, area: str | None, features: list[str]
+    ) -> SamplingFrame:
         whole = Codes(pd.Index([WHOLE]))
         if isinstance(census, numbers.Real) and area is None:
             size = real_number("census", census, low=1)
             return cls(None, whole, np.zeros(0, np.int8), floats([size]))
         if isinstance(census, numbers.Real):
             raise InputError("Areas need the census's records, not only its size.")
-        frame = read(census, "the census", text=[key for key in (id, area) if key])
-        if frame.empty:
-            raise InputError("The census has no records.")
+        ids = [id] if id else []
         if area is None:
+            if (frame := read(census, "the census", text=ids)).empty:
+                raise InputError("The census has no rows.")
             return cls(frame, whole, np.zeros(len(frame), np.int8), floats([len(frame)]))
-        codes = column(frame, area, "the census")
-        areas, area_of = Codes.of(codes, f"the census's area '{area}'", sort=True)
-        counts = floats(np.bincount(area_of))
-        return cls(frame, areas, area_of.astype(np.min_scalar_type(len(areas))), counts, area)
+        opened = Census.open(census, area, codes=ids)
+        held = [name for name in [*ids, *features] if find_name(opened.reader.columns, name)]
+        frame, area_of = opened.records(held)
+        return cls(frame, opened.areas, area_of, floats(opened.rows), area)
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,7 @@ class Sources:
     """Who is in the big data, who else is in the survey, and who is left to impute."""
 
     survey: Survey
-    population: Population
+    population: SamplingFrame
     target: Target
     #: For each survey record: its area, and the target's columns.
     area: Ints

@@ -35,10 +35,6 @@ def design_variance(survey: Survey, terms: Floats) -> Floats:
     return sum((change @ terms) ** 2 for change in _replicate_changes(survey)) + np.zeros(1)
 
 
-def degrees_of_freedom(survey: Survey) -> int:
-    return (survey.replicates or survey.sampling).degrees_of_freedom
-
-
 def design_changes(survey: Survey, replicates: int, rng: np.random.Generator) -> Iterator[Floats]:
     """Relative changes to the weights. The squares of what they do to a total add up to its
     variance. They are the survey's own replicates, or else Rao and Wu's bootstrap of clusters."""

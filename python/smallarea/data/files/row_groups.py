@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
-from smallarea.data.files.parts import data_files
+from smallarea.data.files.parts import parquet_files
 from smallarea.runtime.errors import InputError
 
 BATCH_ROWS = 1 << 18
@@ -29,6 +29,8 @@ class RowGroup:
         """Arrow tables of `columns`."""
         import pyarrow as pa
 
+        from smallarea.data.files.columnar import plain_types
+
         stored = [name for name in columns if name not in self.constants]
         with _opened(self.path) as file:
             if missing := [name for name in stored if name not in file.schema_arrow.names]:
@@ -37,7 +39,7 @@ class RowGroup:
                 arrays = {name: batch[name] for name in stored}
                 for name in set(columns) - set(stored):
                     arrays[name] = pa.repeat(self.constants[name], batch.num_rows)
-                yield pa.table({name: arrays[name] for name in columns})
+                yield plain_types(pa.table({name: arrays[name] for name in columns}))
 
 
 def is_parquet(source: Any) -> bool:
@@ -50,7 +52,7 @@ def is_parquet(source: Any) -> bool:
 def row_groups(source: Any) -> tuple[list[RowGroup], list[str]]:
     """Every row group that has rows, and the names of the columns."""
     root = Path(source).resolve()
-    files = data_files(root) if root.is_dir() else [root]
+    files = parquet_files(root) if root.is_dir() else [root]
     if not files:
         raise InputError(f"Cannot read the census: the folder '{root}' has no Parquet files.")
     constants = _partition_values([file.relative_to(root).parts[:-1] for file in files])

@@ -1,8 +1,9 @@
-"""Population since the last census, from registered births and deaths (Bogue, 1950)."""
+"""Population since the last census, from registered births and deaths."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -13,10 +14,12 @@ from smallarea.data.read import Source, read
 from smallarea.results.estimates import Estimates
 from smallarea.runtime.arrays import Floats, Ints, divide, floats
 from smallarea.runtime.errors import InputError, listing, real_number
+from smallarea.runtime.methods import Fit, method
 
 WHERE = "the table of areas"
 
 
+@method
 def demographic(
     data: Source,
     *,
@@ -27,7 +30,7 @@ def demographic(
     symptoms: Mapping[str, Sequence[str]] | None = None,
     area: str | None = None,
     region: str | None = None,
-) -> Estimates:
+) -> Fit[Estimates]:
     """Update each area's population by the vital rates method.
 
     An area's birth rate is taken to have moved since the census as its region's did, so its births
@@ -54,6 +57,10 @@ def demographic(
     -------
     Estimates
         ``details["symptoms"]`` has each symptom's own estimate.
+
+    References
+    ----------
+    Bogue (1950), Journal of the American Statistical Association 45, 149-163.
 
     Examples
     --------
@@ -99,7 +106,8 @@ def demographic(
     )
     scale = np.where(estimate > 0, estimate, base * growth)
     by_symptom = pd.DataFrame(dict(zip(pairs, implied, strict=True)))
-    return Estimates.build(
+    return partial(
+        Estimates.build,
         {"area": labels, "indicator": "population"},
         np.where(base > 0, estimate, np.nan),
         np.where(base > 0, relative * scale**2, np.nan),

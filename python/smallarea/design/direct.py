@@ -4,45 +4,49 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from smallarea.data.census import Census
 from smallarea.data.codes import Codes
 from smallarea.data.columns import amounts, column
 from smallarea.data.read import Source
 from smallarea.data.survey import Survey, as_survey
-from smallarea.design.areas import area_table, listed_areas
 from smallarea.design.domains import Domains
-from smallarea.design.figures import CAUSES, POLICIES, Figure, scaled, settle
-from smallarea.design.variances import Variances
+from smallarea.design.estimators import CAUSES, DESIGN_COLUMNS, Estimator, sampling_errors, scaled
+from smallarea.design.variances import VarianceMethod, Variances
 from smallarea.indicators.binding import Applied, apply, subgroup_columns
 from smallarea.indicators.kinds import Indicator
 from smallarea.indicators.measures import Measure, RatioMeasure
 from smallarea.results.estimates import Estimates, grid_keys
+from smallarea.results.table import FIGURES
 from smallarea.runtime.arrays import Floats, Ints, divide
-from smallarea.runtime.errors import InputError, counted, listing, one_of
+from smallarea.runtime.errors import InputError, counted, listing
 from smallarea.runtime.executors import Executor
+from smallarea.runtime.methods import Fit, method
 from smallarea.runtime.resources import Resources
 
-ESTIMATORS = ("hajek", "horvitz_thompson")
+Weighting = Literal["hajek", "horvitz_thompson"]
 LISTED = "the list of areas"
 
 
+@method
 def direct(
     survey: Survey,
     *indicators: Indicator,
     by: str | Sequence[str] | None = None,
     areas: Source | None = None,
     size: str | None = None,
-    estimator: str = "hajek",
-    variance: str = "auto",
-    degenerate: str = "pooled",
+    estimator: Weighting = "hajek",
+    variance: VarianceMethod = "auto",
+    degenerate: Literal["pooled", "blank", "textbook"] = "pooled",
     threads: int | None = None,
     executor: Executor | None = None,
     progress: bool | None = None,
-) -> Estimates:
+) -> Fit[Estimates]:
     """Estimate each area from its own sample, with the variance that the design implies.
 
     Parameters
@@ -74,6 +78,10 @@ def direct(
     Estimates
         ``details["design"]`` has each row's clusters, sum of weights and variances.
 
+    References
+    ----------
+    Särndal, Swensson and Wretman (1992), Model Assisted Survey Sampling, chapters 5 and 10.
+
     Examples
     --------
     >>> import smallarea as sa
@@ -83,8 +91,7 @@ def direct(
     [2.5, 6.0]
     """
     survey, by = as_survey(survey), subgroup_columns(by)
-    one_of("degenerate", degenerate, POLICIES)
-    if one_of("estimator", estimator, ESTIMATORS) != "hajek" and size is None:
+    if estimator != "hajek" and size is None:
         raise InputError(
             "A Horvitz-Thompson mean divides by the known population. Give a table of areas= and "
             "its size= column. A Total needs neither: it is Horvitz-Thompson by default."
@@ -92,16 +99,18 @@ def direct(
     if size is not None and areas is None:
         raise InputError("size= names a column of areas=, which was not given.")
     variances = Variances.of(survey, variance, Resources(threads, executor, progress))
-    places = _Places.of(survey, areas)
+    if taken := [name for name in by if name in (*FIGURES, *DESIGN_COLUMNS)]:
+        raise InputError(f"Results have their own column {listing(taken)}. Rename yours.")
+    listed = _Areas.of(survey, areas)
     rows: list[_Rows] = []
     for applied in apply(indicators, survey, by):
-        sizes = None if size is None else places.sizes(size, by, applied)
-        rows += _plan(applied, variances, places, sizes, estimator)
-    return _assemble(rows, places.codes, by, degenerate, estimator)
+        sizes = None if size is None else listed.sizes(size, by, applied)
+        rows += _plan(applied, variances, listed, sizes, estimator)
+    return partial(_assemble, rows, listed.codes, by, degenerate, estimator)
 
 
 @dataclass(frozen=True)
-class _Places:
+class _Areas:
     codes: Codes
     of_record: Ints
     #: The user's table, and each row's area.
@@ -109,11 +118,11 @@ class _Places:
     of_row: Any = None
 
     @classmethod
-    def of(cls, survey: Survey, source: Source | None) -> _Places:
+    def of(cls, survey: Survey, source: Source | None) -> _Areas:
         if source is not None:
-            table, name = area_table(source, survey, LISTED)
-            codes, of_row, of_record = listed_areas(table, name, survey, LISTED)
-            return cls(codes, of_record, table, of_row)
+            listed = Census.open(source, str(survey.area), guess_area=True, where=LISTED)
+            table, of_row = listed.records(listed.reader.columns)
+            return cls(listed.areas, listed.locate(survey, LISTED), table, of_row.astype(np.intp))
         if survey.area is None:
             return cls(Codes(pd.Index(["all"])), np.zeros(len(survey), dtype=np.intp))
         return cls(*survey.areas)
@@ -141,21 +150,21 @@ class _Places:
 
 @dataclass(frozen=True)
 class _Rows:
-    """One measure's rows. Its estimates are the figure's times `factor`."""
+    """One measure's rows. Its estimates are those of `direct` times `factor`."""
 
-    figure: Figure
+    direct: Estimator
     subgroups: list[list[Any]]
     factor: Floats
     bounds: tuple[float, float]
 
 
 def _plan(
-    applied: Applied, variances: Variances, places: _Places, sizes: Floats | None, estimator: str
+    applied: Applied, variances: Variances, areas: _Areas, sizes: Floats | None, estimator: str
 ) -> list[_Rows]:
     survey, count = variances.survey, len(applied.subgroups)
     record = applied.measures[0].of_units(np.arange(len(survey)))
-    domain = places.of_record[record] * count + applied.member
-    pool = np.tile(np.arange(count), len(places.codes))
+    domain = areas.of_record[record] * count + applied.member
+    pool = np.tile(np.arange(count), len(areas.codes))
     domains, rows = Domains.of(variances, record, domain, pool), []
     for measure in applied.measures:
         mass = survey.weight_values[record] * measure.sizes
@@ -164,10 +173,10 @@ def _plan(
         used, factor = replace(measure, records=None), np.ones(len(pool))
         if sizes is not None:
             if (lacking := np.flatnonzero((domains.n > 0) & ~(sizes > 0))).size:
-                names = listing(places.codes.labels[lacking // count].unique())
+                names = listing(areas.codes.labels[lacking // count].unique())
                 raise InputError(f"The survey has records in {names}, but {LISTED} has nobody.")
             used, factor = _with_known_sizes(used, sizes, estimator)
-        rows.append(_Rows(Figure(used, domains), applied.subgroups, factor, measure.bounds))
+        rows.append(_Rows(Estimator(used, domains), applied.subgroups, factor, measure.bounds))
     return rows
 
 
@@ -193,39 +202,39 @@ def _assemble(
     def flat(parts: Any) -> Any:
         return np.hstack([np.reshape(part, (len(areas), -1)) for part in parts]).ravel()
 
-    figures = [each.figure for each in rows]
-    settled = [scaled(s, r.factor) for s, r in zip(settle(figures, policy), rows, strict=True)]
-    labels = [[r.figure.measure.name, *subgroup] for r in rows for subgroup in r.subgroups]
+    estimators = [each.direct for each in rows]
+    errors = [
+        scaled(s, r.factor) for s, r in zip(sampling_errors(estimators, policy), rows, strict=True)
+    ]
+    labels = [[r.direct.measure.name, *subgroup] for r in rows for subgroup in r.subgroups]
     keys = grid_keys(areas.labels, pd.DataFrame(labels, columns=["indicator", *by]))
-    design = {name: flat(s.design[name] for s in settled) for name in settled[0].design}
-    if taken := [name for name in by if name in design]:
-        raise InputError(f"Results have their own column {listing(taken)}. Rename yours.")
-    status = flat(s.status for s in settled)
+    design = {name: flat(s.design[name] for s in errors) for name in errors[0].design}
+    status = flat(s.status for s in errors)
     if estimator != "hajek":
-        beyond = flat(r.figure.estimate * r.factor > r.bounds[1] * (1 + 1e-9) for r in rows)
+        beyond = flat(r.direct.estimate * r.factor > r.bounds[1] * (1 + 1e-9) for r in rows)
         status[beyond & (status == "ok")] = "out of range"
     built = Estimates.build(
         keys,
-        flat(r.figure.estimate * r.factor for r in rows),
-        flat(s.mse for s in settled),
-        n=flat(figure.domains.n for figure in figures),
+        flat(r.direct.estimate * r.factor for r in rows),
+        flat(s.mse for s in errors),
+        n=flat(direct.domains.n for direct in estimators),
         status=status,
-        interval=(flat(s.lower for s in settled), flat(s.upper for s in settled)),
+        interval=(flat(s.lower for s in errors), flat(s.upper for s in errors)),
         method="direct",
-        uncertainty=_uncertainty(figures, status, policy),
-        parameters={"estimator": estimator, "variance": figures[0].domains.variances.method},
+        uncertainty=_uncertainty(estimators, status, policy),
+        parameters={"estimator": estimator, "variance": estimators[0].domains.variances.method},
         details={"design": keys.assign(**design)},
-        bounds={each.figure.measure.name: each.bounds for each in rows},
+        bounds={each.direct.measure.name: each.bounds for each in rows},
     )
     # With no CV, a textbook zero cannot be rated reliable.
     cv = built.table["cv"].mask(built.table["status"].isin(CAUSES))
     return replace(built, table=built.table.assign(cv=cv)).rate(built.limits)
 
 
-def _uncertainty(figures: list[Figure], status: np.ndarray, policy: str) -> str:
-    variances = figures[0].domains.variances
+def _uncertainty(estimators: list[Estimator], status: np.ndarray, policy: str) -> str:
+    variances = estimators[0].domains.variances
     text = f"The MSE is the sampling variance, by {variances.describe()}"
-    if variances.method != "replicates" and any(f.influence is None for f in figures):
+    if variances.method != "replicates" and any(f.influence is None for f in estimators):
         text += ", and for a Custom indicator by the jackknife"
     counts = pd.Series(status).value_counts()
     if unseen := int(counts[counts.index.str.startswith(CAUSES)].sum()):

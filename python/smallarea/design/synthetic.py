@@ -2,38 +2,45 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 
+from smallarea.data.geography import Level
 from smallarea.data.read import Source
 from smallarea.data.survey import Survey, as_survey
-from smallarea.design.areas import Census
-from smallarea.design.assisted import Column, assemble, terms_and_measures
-from smallarea.design.auxiliary import MODELS
-from smallarea.design.direct_estimates import ESTIMATORS
-from smallarea.design.fits import Fit, synthetic_error
-from smallarea.design.variances import Variances
+from smallarea.design.assisted import Column, Model, assemble, read_inputs
+from smallarea.design.direct import Weighting
+from smallarea.design.regression import Regression, SyntheticError, synthetic_error
+from smallarea.design.variances import VarianceMethod, Variances
 from smallarea.indicators.kinds import Indicator
 from smallarea.results.estimates import Estimates
-from smallarea.runtime.errors import InputError, one_of
+from smallarea.runtime.errors import InputError
 from smallarea.runtime.executors import Executor
+from smallarea.runtime.methods import Fit, method
 from smallarea.runtime.resources import Resources
 
 
+@method
 def synthetic(
     formula: str,
     survey: Survey,
     census: Source,
     *indicators: Indicator,
-    method: str = "regression",
+    method: Model = "regression",
     size: str | None = None,
     count: str | None = None,
     region: str | None = None,
-    estimator: str = "hajek",
-    variance: str = "auto",
+    estimator: Weighting = "hajek",
+    variance: VarianceMethod = "auto",
+    levels: str | Sequence[str] | None = None,
+    geography: Source | None = None,
     threads: int | None = None,
     executor: Executor | None = None,
     progress: bool | None = None,
-) -> Estimates:
+) -> Fit[Estimates]:
     """Estimate each area as if it differed from the others only in its covariates.
 
     Parameters
@@ -56,6 +63,11 @@ def synthetic(
         A census column of broad areas, each of which gets its own coefficients.
     estimator : {"hajek", "horvitz_thompson"}
         Whether a ratio or a post-stratum's mean divides by the estimated or the known total.
+    levels : str or list of str, optional
+        Coarser levels to estimate as well: columns of the census or of `geography`, or "all".
+        Each one's table is ``details["estimates_<level>"]``.
+    geography : path or frame, optional
+        The areas, then a column for each level above them.
     variance, threads, executor, progress
         As in `direct`.
 
@@ -63,6 +75,10 @@ def synthetic(
     -------
     Estimates
         The MSE includes the squared bias, averaged over the areas.
+
+    References
+    ----------
+    Rao and Molina (2015), Small Area Estimation, 2nd edition, section 3.2.
 
     Examples
     --------
@@ -75,31 +91,45 @@ def synthetic(
     >>> sa.synthetic("y ~ home", survey, census, method="poststratified").table["estimate"].tolist()
     [20.0, 25.0]
     """
-    survey, build = as_survey(survey), MODELS[one_of("method", method, MODELS)]
-    known_totals = one_of("estimator", estimator, ESTIMATORS) != "hajek"
+    known_totals = estimator != "hajek"
     if known_totals and method == "regression":
         raise InputError("estimator='horvitz_thompson' is for method='ratio' or 'poststratified'.")
-    variances = Variances.of(survey, variance, Resources(threads, executor, progress))
-    terms, measures = terms_and_measures(formula, survey, indicators)
+    variances = Variances.of(as_survey(survey), variance, Resources(threads, executor, progress))
+    model, measures, coarser = read_inputs(
+        formula, survey, census, indicators, method, size, count, region, levels, geography
+    )
     if known_totals and not all(measure.sizes.all() for measure in measures):
         raise InputError(
             "With skip_missing, known totals would count the gaps as zeros. Use 'hajek'."
         )
-    model = build(terms, survey, Census.read(census, survey, size, count), region)
-    columns = [_column(Fit(model, variances, m, known_totals).checked()) for m in measures]
-    complete = all(np.isfinite(each.area_variance) for each in columns)
+    fits = [Regression(model, variances, m, known_totals).checked() for m in measures]
+    return partial(_estimates, fits, coarser)
+
+
+def _estimates(fits: list[Regression], levels: list[Level]) -> Estimates:
+    errors = list(map(synthetic_error, fits))
+    columns = list(map(_column, errors))
     bias = (
         "plus the squared bias averaged over the sampled areas, so intervals hold on average over "
         "the areas and not for an unusual one"
-        if complete
+        if all(each.complete for each in columns)
         else "and omits the bias, usually the larger error, because too few areas show it"
     )
-    uncertainty = f"The MSE is the sampling variance, by {variances.describe()}, {bias}."
-    return assemble(columns, method="synthetic", uncertainty=uncertainty, complete=complete)
+    uncertainty = f"The MSE is the sampling variance, by {fits[0].variances.describe()}, {bias}."
+    coarser = {level.name: [_at_level(error, level) for error in errors] for level in levels}
+    return assemble(columns, coarser, method="synthetic", uncertainty=uncertainty)
 
 
-def _column(fit: Fit) -> Column:
-    error, status = synthetic_error(fit), np.full(len(fit.model.size), "ok", dtype=object)
-    return Column(
-        fit, fit.synthetic, error.mse, error.degrees_of_freedom, status, error.area_variance
-    )
+def _column(error: SyntheticError) -> Column:
+    fit, freedom, variance = error.fit, error.degrees_of_freedom, error.area_variance
+    status, complete = np.full(len(error.mse), "ok", dtype=object), bool(np.isfinite(variance))
+    return Column(fit, fit.synthetic, error.mse, freedom, status, variance, complete)
+
+
+def _at_level(areas: SyntheticError, level: Level) -> Column:
+    """The bias is measured on the level's own units too, for neighbors' biases seldom cancel."""
+    model = areas.fit.model
+    error = synthetic_error(replace(areas.fit, model=model.at(level)))
+    mse = np.maximum(error.mse, error.sampling + areas.squared_bias(model.averaging(level)))
+    column = _column(error)
+    return replace(column, mse=mse, complete=column.complete or error.is_saturated)

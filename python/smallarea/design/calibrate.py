@@ -4,30 +4,33 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Mapping
-from typing import Any
+from functools import partial
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from smallarea.calibration.linking import link
+from smallarea.calibration.linking import Linked, link
 from smallarea.calibration.solver import Link, calibrate_weights
 from smallarea.data.constraints import Constraints, Table
 from smallarea.data.survey import Calibration, Survey, as_survey
 from smallarea.runtime.errors import InputError, warn
+from smallarea.runtime.methods import Fit, method
 
 WHOLE = "the population"
 
 
+@method
 def calibrate(
     survey: Survey,
     totals: Mapping[Any, Any],
-    method: str = "gregwt",
+    method: Literal["gregwt", "raking", "logit", "linear"] = "gregwt",
     bounds: tuple[float, float] | None = None,
     *,
     absolute_bounds: tuple[float, float] | None = None,
-    reconcile: str | None = None,
+    reconcile: Literal["scale", "keep"] | None = None,
     relax: bool = False,
-) -> Survey:
+) -> Fit[Survey]:
     """Change the weights as little as possible so that they reproduce known totals.
 
     Parameters
@@ -52,6 +55,10 @@ def calibrate(
     Survey
         With the new weights. Its standard errors allow for the calibration.
 
+    References
+    ----------
+    Deville and Särndal (1992), Journal of the American Statistical Association 87, 376-382.
+
     Examples
     --------
     >>> import smallarea as sa
@@ -65,12 +72,16 @@ def calibrate(
     tables = {key: _as_table(key, known) for key, known in totals.items()}
     linked = link(survey, Constraints(tables, reconcile=reconcile), needs_size=False)
     linked = linked.only(np.arange(len(linked.cells)) > 0)
-    before, targets = survey.weight_values, linked.targets[0][0]
+    before = survey.weight_values
     least, most = how.limits(before[before > 0])
     if (clashes := int((least > most).sum())) > 0:
         raise InputError(f"bounds and absolute_bounds leave no weight for {clashes:,} records.")
-    after, met = calibrate_weights(linked.matrix, linked.table_of_cell, targets, before, how)
+    return partial(_calibrated, survey, linked, method, how, relax)
 
+
+def _calibrated(survey: Survey, linked: Linked, method: str, how: Link, relax: bool) -> Survey:
+    problem = linked.matrix, linked.table_of_cell, (targets := linked.targets[0][0])
+    after, met = calibrate_weights(*problem, survey.weight_values, how)
     yardstick = linked.cells["yardstick"]
     fit = linked.cells[["table", "category"]].assign(
         target=targets * yardstick, total=(linked.matrix.T @ after) * yardstick
@@ -80,17 +91,7 @@ def calibrate(
         if not relax:
             raise InputError(f"{message} Give relax=True to accept the closest weights.")
         warn(message)
-    step = Calibration(
-        linked.matrix,
-        linked.table_of_cell,
-        targets,
-        method,
-        how.ratio,
-        how.absolute,
-        before,
-        after,
-        fit,
-    )
+    step = Calibration(*problem, method, how.ratio, how.absolute, survey.weight_values, after, fit)
     return survey.changed(calibrations=(*survey.calibrations, step))
 
 

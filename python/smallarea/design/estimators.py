@@ -1,4 +1,4 @@
-"""One figure in every domain: its variance made safe, and its interval."""
+"""The direct estimator of one measure in every domain, with its variance and interval."""
 
 from __future__ import annotations
 
@@ -16,9 +16,10 @@ from smallarea.runtime.arrays import Flags, Floats, Ints, divide, floats
 
 #: A spread below this share of the estimate is rounding error.
 ROUNDING = 1e-10
-POLICIES = ("pooled", "blank", "textbook")
 #: How the status of a domain that cannot show its own variance begins.
 CAUSES = ("no variation", "one cluster")
+DESIGN_COLUMNS = ["clusters", "weight_sum", "effective_size", "degrees_of_freedom"]
+DESIGN_COLUMNS += ["textbook_variance", "unbiased_variance", "pooled_variance"]
 
 
 @dataclass(frozen=True)
@@ -35,8 +36,8 @@ class Recomputed:
 
 
 @dataclass(frozen=True)
-class Settled:
-    """What is reported for each domain."""
+class SamplingErrors:
+    """The MSE, interval and status of each domain's estimate."""
 
     mse: Floats
     lower: Floats
@@ -47,8 +48,8 @@ class Settled:
 
 
 @dataclass(frozen=True)
-class Figure:
-    """A measure, whose own `records` is None, on the units of `domains`."""
+class Estimator:
+    """The direct estimator of a measure, whose own `records` is None, in each of `domains`."""
 
     measure: Measure
     domains: Domains
@@ -136,7 +137,7 @@ class Figure:
             replicates = survey.replicates if self._has_replicates else None
             supplied = replicates is not None and replicates.supplied is not None
             if empty.any() and not supplied:
-                # Strata or calibration can truly fix a figure whose values vary.
+                # Strata or calibration can truly fix an estimate whose values vary.
                 spread = domains.sum((domains.mass * domains.centered(self._unit_values)) ** 2)
                 fixed = (domains.strata > 1) | ~self._is_zero(self._uncalibrated(self.influence))
                 empty &= ~(fixed & (spread > ROUNDING**2 * domains.sum(terms**2)))
@@ -153,7 +154,7 @@ class Figure:
         between, within = domains.components(self._unit_values)
         lacking = ~(between + within > self._noise())
         if lacking.any() and len(domains) > 1:
-            whole = Figure(self.measure, domains.merged())
+            whole = Estimator(self.measure, domains.merged())
             overall = whole._components(textbook)
             between, within = (
                 np.where(lacking, *pair) for pair in zip(overall, (between, within), strict=True)
@@ -192,11 +193,13 @@ class Figure:
     def _pool_sum(self, by_domain: Floats) -> Floats:
         return floats(np.bincount(self.domains.pool, by_domain))[self.domains.pool]
 
-    def settle(self, textbook: Floats, policy: str, doubtful: Flags | bool = False) -> Settled:
-        """`doubtful` marks more domains whose `textbook` variance is not to be believed."""
+    def errors(
+        self, textbook: Floats, policy: str, suspect: Flags | bool = False
+    ) -> SamplingErrors:
+        """`suspect` marks more domains whose `textbook` variance is not to be believed."""
         domains, defined = self.domains, np.isfinite(self.estimate)
         textbook = np.where(defined, textbook, np.nan)
-        degenerate = (self.degenerate(textbook) | doubtful) & defined
+        degenerate = (self.degenerate(textbook) | suspect) & defined
         pooled, effective = self.pooled(textbook)
         pooled = np.where(defined, pooled, np.nan)
         degenerate &= pooled != 0
@@ -217,16 +220,11 @@ class Figure:
         shortfall = 1.0 if self.is_total or self.is_recomputed else domains.shortfall
         is_pooled = degenerate & (policy == "pooled")
         lower, upper = self._interval(mse, is_pooled, shortfall, effective)
-        design = {
-            "clusters": domains.clusters,
-            "weight_sum": domains.size,
-            "effective_size": effective,
-            "degrees_of_freedom": np.where(domains.clusters > 1, domains.degrees_of_freedom, 0.0),
-            "textbook_variance": textbook,
-            "unbiased_variance": textbook * shortfall,
-            "pooled_variance": pooled,
-        }
-        return Settled(mse, lower, upper, status, design)
+        freedom = np.where(domains.clusters > 1, domains.degrees_of_freedom, 0.0)
+        sizes = domains.clusters, domains.size, effective, freedom
+        variances = textbook, textbook * shortfall, pooled
+        design = dict(zip(DESIGN_COLUMNS, sizes + variances, strict=True))
+        return SamplingErrors(mse, lower, upper, status, design)
 
     def _interval(
         self, mse: Floats, is_pooled: Flags, shortfall: Any, effective: Floats
@@ -270,22 +268,22 @@ def _gini_interval(
     return np.minimum(lower, estimate), upper
 
 
-def settle(figures: list[Figure], policy: str) -> list[Settled]:
-    """Each figure's variance and interval, with one pass over any replicates."""
-    variances = figures[0].domains.variances
-    replicated = [f for f in figures if f.influence is None or variances.method == "replicates"]
+def sampling_errors(estimators: list[Estimator], policy: str) -> list[SamplingErrors]:
+    """Each estimator's variance and interval, with one pass over any replicates."""
+    variances = estimators[0].domains.variances
+    replicated = [f for f in estimators if f.influence is None or variances.method == "replicates"]
     found = variances.replicated([f.statistics for f in replicated]) if replicated else []
-    known = {id(figure): variance for figure, variance in zip(replicated, found, strict=True)}
-    settled = []
-    for figure in figures:
-        if id(figure) not in known and figure.influence is not None:
-            (known[id(figure)],) = variances.linear([figure.influence])
-        settled.append(figure.settle(known[id(figure)], policy))
-    return settled
+    known = {id(estimator): variance for estimator, variance in zip(replicated, found, strict=True)}
+    errors = []
+    for estimator in estimators:
+        if id(estimator) not in known and estimator.influence is not None:
+            (known[id(estimator)],) = variances.linear([estimator.influence])
+        errors.append(estimator.errors(known[id(estimator)], policy))
+    return errors
 
 
-def scaled(settled: Settled, factor: Floats) -> Settled:
-    """The same for the figure times `factor`."""
-    design = {k: v * factor**2 if k.endswith("variance") else v for k, v in settled.design.items()}
-    ends = {"lower": settled.lower * factor, "upper": settled.upper * factor}
-    return replace(settled, mse=settled.mse * factor**2, design=design, **ends)
+def scaled(errors: SamplingErrors, factor: Floats) -> SamplingErrors:
+    """The same for the estimate times `factor`."""
+    design = {k: v * factor**2 if k.endswith("variance") else v for k, v in errors.design.items()}
+    ends = {"lower": errors.lower * factor, "upper": errors.upper * factor}
+    return replace(errors, mse=errors.mse * factor**2, design=design, **ends)

@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 from smallarea.data.read import Source
 from smallarea.data.survey import Survey, as_survey
 from smallarea.hybrid import reporting
-from smallarea.hybrid.combining import Faults, combine
+from smallarea.hybrid.combining import Faults, MeasurementError, Membership, combine
 from smallarea.hybrid.sources import Sources
 from smallarea.hybrid.target import Columns
-from smallarea.hybrid.variances import degrees_of_freedom, design_variance
+from smallarea.hybrid.variances import design_variance
 from smallarea.results.estimates import Estimates
 from smallarea.runtime.arrays import Floats
+from smallarea.runtime.methods import Fit, method
 
 
+@method
 def data_integrator(
     formula: str,
     survey: Survey,
@@ -22,15 +25,15 @@ def data_integrator(
     big_data: Source,
     *,
     statistics: str | Sequence[str] = ("total", "mean"),
-    measurement_error: str | None = None,
+    measurement_error: MeasurementError | None = None,
     over_coverage: bool = False,
     in_scope: str | None = None,
-    membership: str = "linked",
-) -> Estimates:
+    membership: Membership = "linked",
+) -> Fit[Estimates]:
     """Estimate a national total from big data, and from a survey for the part that it misses.
 
     The total is the big data's own, plus the number of units outside it times their weighted mean
-    in the survey (Kim and Tam, 2021). It needs no model of why the big data misses them.
+    in the survey. It needs no model of why the big data misses them.
 
     Parameters
     ----------
@@ -51,6 +54,10 @@ def data_integrator(
     Estimates
         One area, "all".
 
+    References
+    ----------
+    Kim and Tam (2021), International Statistical Review 89, 382-401.
+
     Examples
     --------
     The big data holds 4 of 10 units, with a total of 20. The other 6 have a mean of 2.
@@ -65,8 +72,12 @@ def data_integrator(
     faults = Faults(measurement_error, over_coverage, in_scope, membership)
     columns = Columns.of(formula, needs_features=False)
     sources = combine(columns, survey, census, big_data, None, faults)
+    return partial(_estimates, sources, wanted)
+
+
+def _estimates(sources: Sources, wanted: list[str]) -> Estimates:
     variance = integrator_variance(sources)
-    how = "the survey's replicates" if survey.replicates else "Taylor linearization"
+    how = "the survey's replicates" if sources.survey.replicates else "Taylor linearization"
     return reporting.assemble(
         sources,
         sources.total[None],
@@ -85,7 +96,7 @@ def integrator_variance(sources: Sources) -> Floats:
 
 
 def freedom(sources: Sources) -> int:
-    design = degrees_of_freedom(sources.survey)
+    design = (sources.survey.replicates or sources.survey.sampling).degrees_of_freedom
     return min(design, len(sources.donors) - 1) if sources.missing.any() else design
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,22 +12,24 @@ from smallarea.data.codes import Codes
 from smallarea.data.columns import amounts, column, find_column, numbers, rows_named
 from smallarea.data.predictors import Predictors
 from smallarea.data.read import Source, read
-from smallarea.design.figures import CAUSES
+from smallarea.design.estimators import CAUSES
 from smallarea.results import intervals
 from smallarea.results.estimates import Estimates
 from smallarea.runtime.arrays import Flags, Floats, divide
 from smallarea.runtime.errors import InputError, real_number
+from smallarea.runtime.methods import Fit, method
 
 WHERE = "the direct estimates"
 
 
+@method
 def smooth_variances(
     direct: Estimates | Source,
     formula: str | None = None,
     data: Source | None = None,
     *,
     blend: float | None = None,
-) -> Estimates:
+) -> Fit[Estimates]:
     """Replace noisy sampling variances with those of a function fitted across the areas.
 
     The function is ``base * exp(terms @ b)``, where `base` is the variance that the area's sample
@@ -49,6 +52,10 @@ def smooth_variances(
     -------
     Estimates
         The same estimates with new MSEs and intervals.
+
+    References
+    ----------
+    Wolter (2007), Introduction to Variance Estimation, 2nd edition, chapter 7.
 
     Examples
     --------
@@ -82,7 +89,8 @@ def smooth_variances(
     if not coefficients:
         raise InputError("No area has a sampling variance, so there is nothing to smooth.")
     function = pd.concat(coefficients, ignore_index=True)
-    return Estimates.build(
+    return partial(
+        Estimates.build,
         table[estimates.keys],
         table["estimate"],
         mse,

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -13,21 +14,24 @@ from smallarea.data.columns import column
 from smallarea.data.read import Source
 from smallarea.data.survey import Survey, as_survey
 from smallarea.hybrid import reporting
-from smallarea.hybrid.combining import Faults, combine
+from smallarea.hybrid.combining import Faults, MeasurementError, Membership, combine
 from smallarea.hybrid.imputation import Pass, calibrated, impute
-from smallarea.hybrid.imputers import Ensemble, Ranks
-from smallarea.hybrid.knn_result import Fit, result_of
+from smallarea.hybrid.imputers import Ensemble, Ranks, read_learners
+from smallarea.hybrid.knn_result import Fitted, result_of
 from smallarea.hybrid.mse import Bootstrap
 from smallarea.hybrid.options import Options
 from smallarea.hybrid.selection import Grid, deal_folds
 from smallarea.hybrid.sources import Sources
 from smallarea.hybrid.target import Columns
 from smallarea.numerics.features import Features, Rows
+from smallarea.numerics.learners import Learner
 from smallarea.numerics.nearest import DonorSearch
 from smallarea.results.estimates import Estimates
+from smallarea.runtime.arguments import from_arguments
 from smallarea.runtime.arrays import Floats, Ints
 from smallarea.runtime.errors import InputError, warn
 from smallarea.runtime.executors import Executor
+from smallarea.runtime.methods import Fit, method
 from smallarea.runtime.resources import Resources
 from smallarea.runtime.work import Work, thread_count
 
@@ -35,6 +39,7 @@ from smallarea.runtime.work import Work, thread_count
 FEW_DONORS = 10
 
 
+@method
 def calibrated_knn(
     formula: str,
     survey: Survey,
@@ -45,26 +50,26 @@ def calibrated_knn(
     *,
     area: str | None = None,
     statistics: str | Sequence[str] = ("total", "mean"),
-    distance: str = "hassanat",
+    distance: Literal["hassanat", "gower", "euclidean", "manhattan"] = "hassanat",
     standardize: bool = True,
     select: bool | None = None,
     folds: int = 5,
     max_exhaustive: int = 6,
     published: bool = False,
-    ties: str | None = None,
-    calibration: str | None = None,
-    mse: str | None = None,
+    ties: Literal["average", "first"] | None = None,
+    calibration: Literal["convex", "ratio", "lemma"] | None = None,
+    mse: Literal["pooled", "published"] | None = None,
     bootstrap: int = 500,
     learners: Sequence[Any] | None = None,
-    measurement_error: str | None = None,
+    measurement_error: MeasurementError | None = None,
     over_coverage: bool = False,
     in_scope: str | None = None,
-    membership: str = "linked",
+    membership: Membership = "linked",
     records: bool = False,
     threads: int | None = None,
     executor: Executor | None = None,
     progress: bool | None = None,
-) -> Estimates:
+) -> Fit[Estimates]:
     """Complete a big data set that misses part of the population, and add it up by area.
 
     Each unit that neither source holds is given the mean of its nearest donors: the survey's units
@@ -134,6 +139,10 @@ def calibrated_knn(
         `parameters` has `k`, `features`, `weights` and `integrator`. `details` has the `grid` of
         losses, the `weights`, and each area's `components`.
 
+    References
+    ----------
+    Tam and Sharmeen, A calibrated data-driven approach for small area estimation using big data.
+
     Examples
     --------
     The big data holds the first 50 of 100 units. In the rest, `y` is 1 in the east and 3 in the
@@ -149,22 +158,7 @@ def calibrated_knn(
     [275.0, 325.0]
     """
     survey, wanted = as_survey(survey), reporting.read_statistics(statistics)
-    options = Options(
-        ks=k,
-        seed=seed,
-        distance=distance,
-        standardize=standardize,
-        select=select,
-        folds=folds,
-        max_exhaustive=max_exhaustive,
-        published=published,
-        ties=ties,
-        calibration=calibration,
-        mse=mse,
-        bootstrap=bootstrap,
-        learners=learners,
-        records=records,
-    ).checked()
+    options = from_arguments(Options, locals() | {"ks": k}).checked()
     faults = Faults(measurement_error, over_coverage, in_scope, membership)
     if options.mse == "published" and membership == "em":
         raise InputError("The published MSE needs linked records. Give mse='pooled'.")
@@ -173,23 +167,45 @@ def calibrated_knn(
     resources = Resources(threads, executor, progress)
     columns = Columns.of(formula)
     sources = combine(columns, survey, census, big_data, area, faults, options.seed)
-    if sources.missing.any():
-        return result_of(sources, _fit(sources, columns, options, resources), options, wanted)
-    for name in columns.features:
-        column(sources.population.frame, name, "the census")
-    return result_of(sources, None, options, wanted)
-
-
-def _fit(sources: Sources, columns: Columns, options: Options, resources: Resources) -> Fit:
+    if not sources.missing.any():
+        for name in columns.features:
+            column(sources.population.frame, name, "the census")
+        return partial(result_of, sources, None, options, wanted)
     donors = np.sort(sources.donors) if options.ties == "first" else sources.donors
-    features, grid = _features(sources, columns, donors), None
+    features = _features(sources, columns, donors)
+    models = [] if learners is None else read_learners(learners, sources.target, options.seed)
+    _require_donors(sources, options)
+    fit = partial(_fit, sources, features, donors, models, options, resources)
+    return lambda: result_of(sources, fit(), options, wanted)
+
+
+def _require_donors(sources: Sources, options: Options) -> None:
+    folds, most = options.folds, max(options.ks)
+    if options.learners is not None:
+        sources.require_donors(folds, f"folds={folds}")
+    elif not options.select and len(options.ks) == 1:
+        sources.require_donors(most + (options.bootstrap > 0), f"k={most}", "Lower k.")
+    else:
+        advice = "Give one k, or use a larger survey."
+        sources.require_donors(folds, f"cross-validation in {folds} folds", advice)
+        if options.ks_given:
+            sources.require_donors(-(-most * folds // (folds - 1)), f"trying k={most}", "Lower k.")
+
+
+def _fit(
+    sources: Sources,
+    features: Features,
+    donors: Ints,
+    learners: list[Learner],
+    options: Options,
+    resources: Resources,
+) -> Fitted:
     values, weights = sources.values[donors], sources.survey.weight_values[donors]
     weights = np.ones(len(donors)) if options.published else weights / weights.mean()
     imputer: Ranks | Ensemble
-    if options.learners is not None:
-        sources.require_donors(options.folds, f"folds={options.folds}")
+    if learners:
         given = (values, weights, deal_folds(len(donors), options.folds, options.seed))
-        imputer = Ensemble.fit(options.learners, features, sources.target, given, options.seed)
+        imputer, grid = Ensemble.fit(learners, features, sources.target, given), None
     else:
         features, k, grid = _choose(sources, features, donors, weights, options, resources)
         metric = features.metric(options.distance, options.standardize)
@@ -203,14 +219,14 @@ def _fit(sources: Sources, columns: Columns, options: Options, resources: Resour
     plan, kept = calibrated(plan, sources, options.calibration, resources)
     plan = replace(plan, keeps_values=options.records)
     if not options.bootstrap:
-        return Fit(impute(plan, kept, sources, resources), None, grid)
+        return Fitted(impute(plan, kept, sources, resources), None, grid)
     held_out = imputer.held_out(Work(thread_count(resources.threads)))
     held_out = np.einsum("rkc,k->rc", held_out, plan.weights)
     draws = Bootstrap.draw(sources, donors, held_out, options.mse, options.bootstrap, options.seed)
     if isinstance(imputer, Ranks):
         plan = replace(plan, resampling=draws.resampling)
     imputed = impute(plan, kept, sources, resources)
-    return Fit(imputed, draws.errors(imputed), grid)
+    return Fitted(imputed, draws.errors(imputed), grid)
 
 
 def _features(sources: Sources, columns: Columns, donors: Ints) -> Features:
@@ -234,15 +250,8 @@ def _choose(
 ) -> tuple[Features, int, pd.DataFrame | None]:
     """The features, k, and the grid that they were chosen from."""
     if not options.select and len(options.ks) == 1:
-        (k,) = options.ks
-        sources.require_donors(k + (options.bootstrap > 0), f"k={k}", "Lower k.")
-        return features, k, None
+        return features, options.ks[0], None
     folds, count, width = options.folds, len(donors), len(features.parts)
-    advice = "Give one k, or use a larger survey."
-    sources.require_donors(folds, f"cross-validation in {folds} folds", advice)
-    if options.ks_given:
-        most = max(options.ks)
-        sources.require_donors(-(-most * folds // (folds - 1)), f"trying k={most}", "Lower k.")
     grid = Grid(
         points=features.donors(),
         metric=features.metric(options.distance, options.standardize),

@@ -2,25 +2,30 @@
 
 from __future__ import annotations
 
+from functools import partial
+from typing import Literal
+
 import numpy as np
 import pandas as pd
 
 from smallarea.data.codes import Codes
-from smallarea.design.smoothing import design_of, smooth_variances
+from smallarea.design.smooth_variances import design_of, smooth_variances
 from smallarea.results import intervals
 from smallarea.results.estimates import Estimates
 from smallarea.runtime.arrays import Floats, Ints, divide
-from smallarea.runtime.errors import InputError, listing, one_of, real_number, warn
+from smallarea.runtime.errors import InputError, listing, real_number, warn
+from smallarea.runtime.methods import Fit, method
 
 
+@method
 def composite(
     direct: Estimates,
     synthetic: Estimates,
-    weights: str | float = "mse",
+    weights: Literal["mse", "sample_size"] | float = "mse",
     *,
     delta: float | None = None,
     smooth: bool = True,
-) -> Estimates:
+) -> Fit[Estimates]:
     """Balance the noise of direct estimates against the bias of synthetic ones.
 
     Parameters
@@ -40,6 +45,11 @@ def composite(
     -------
     Estimates
         A row for each of `synthetic`'s. ``details["areas"]`` has the weights, as `shrinkage`.
+
+    References
+    ----------
+    Rao and Molina (2015), Small Area Estimation, 2nd edition, section 3.3.
+    Drew, Singh and Choudhry (1982), Survey Methodology 8, 17-47.
 
     Examples
     --------
@@ -75,7 +85,8 @@ def composite(
     ends = zip(intervals.symmetric(estimate, mse), ("lower", "upper"), strict=True)
     lower, upper = (np.where(sampled, new, rows[end]) for new, end in ends)
     shown = ["direct", "direct_variance", "synthetic", "effect", "shrinkage", "residual"]
-    return Estimates.build(
+    return partial(
+        Estimates.build,
         rows[synthetic.keys],
         estimate,
         mse,
@@ -135,7 +146,7 @@ def _direct_weights(
 ) -> Floats:
     if not isinstance(weights, str):
         return np.full(len(rows), real_number("weights", weights, 0, 1))
-    if one_of("weights", weights, ["mse", "sample_size"]) == "sample_size":
+    if weights == "sample_size":
         return _by_sample_size(rows, 1.0 if delta is None else real_number("delta", delta, 1e-9))
     if not complete:
         raise InputError(
@@ -146,7 +157,6 @@ def _direct_weights(
 
 
 def _by_sample_size(rows: pd.DataFrame, delta: float) -> Floats:
-    """Drew, Singh and Choudhry (1982)."""
     if rows["weight_sum"].isna().all():
         raise InputError("weights='sample_size' needs direct estimates made from a survey.")
     if not 0.2 < rows["weight_sum"].sum() / rows["size"].sum() < 5:
