@@ -7,8 +7,9 @@
 
 use faer::Mat;
 
+use super::aim::Aim;
+use super::link::largest;
 use super::newton::boxed_step;
-use super::problem::largest;
 use crate::dense::{Factor, add_scaled, dot, product};
 
 const MOST_STEPS: u32 = 400;
@@ -20,23 +21,6 @@ const MOST_REFRESHES: u32 = 3;
 /// Quasi-Newton steps go on while this many of them cut the error to [`HEADWAY`] of what it was.
 const WINDOW: usize = 4;
 const HEADWAY: f64 = 0.15;
-
-pub struct Aim {
-    pub target: Vec<f64>,
-    /// Cells whose multiplier does not move and whose misfit is ignored.
-    pub frozen: Vec<bool>,
-    /// Half the width of the box.
-    pub limits: Vec<f64>,
-    /// The usual size of the Hessian's diagonal, which scales the damping.
-    pub stiffness: Vec<f64>,
-    pub size: f64,
-    /// The largest misfit to accept.
-    pub goal: f64,
-    /// The largest multiplier that other units add to the predictor.
-    pub outside: f64,
-    /// Whether the first multiplier scales every weight by its exponential.
-    pub first_scales: bool,
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Need {

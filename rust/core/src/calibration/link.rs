@@ -95,3 +95,8 @@ impl Link {
         if self.distance == Distance::Linear { 256.0 } else { 24.0 }
     }
 }
+
+/// The largest multiplier that is not pinned, which sets the rounding error of a pass.
+pub fn largest(multipliers: &[f64]) -> f64 {
+    multipliers.iter().filter(|&&m| m != PINNED).fold(0.0, |most, m| m.abs().max(most))
+}

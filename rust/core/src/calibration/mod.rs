@@ -5,6 +5,7 @@
 //! the misfit of each cell. Holding them in a box makes the problem always solvable; as the box
 //! grows, the fit tends to the least total absolute error.
 
+mod aim;
 mod areas;
 mod bound;
 mod curvature;

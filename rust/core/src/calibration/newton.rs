@@ -2,7 +2,7 @@
 
 use faer::Mat;
 
-use super::descent::Aim;
+use super::aim::Aim;
 use crate::dense::{Factor, add_scaled, product};
 
 /// Lowers the quadratic model at `at` over the `free` cells. A multiplier that meets the box stops

@@ -2,8 +2,8 @@
 
 use std::ops::Range;
 
-use super::descent::Aim;
-use super::link::{Distance, PINNED};
+use super::aim::Aim;
+use super::link::{Distance, PINNED, largest};
 use super::pool::{Calibrator, Pool};
 use crate::error::ensure;
 use crate::{Control, Result};
@@ -169,9 +169,4 @@ impl Problem<'_> {
                 && self.calibrator.link.absolute.is_none_or(|bounds| bounds.0 <= 0.0),
         }
     }
-}
-
-/// The largest multiplier that is not pinned, which sets the rounding error of a pass.
-pub fn largest(multipliers: &[f64]) -> f64 {
-    multipliers.iter().filter(|&&m| m != PINNED).fold(0.0, |most, m| m.abs().max(most))
 }

@@ -6,7 +6,8 @@
 use super::outcome::{Outcome, Status};
 use super::problem::Row;
 use super::runs::factor;
-use super::{Context, solve};
+use super::solve;
+use super::tables::Context;
 use crate::Result;
 use crate::lanes::{LANES, Lanes, vectorized};
 

@@ -4,6 +4,9 @@ use std::ops::Range;
 
 use super::problem::Problem;
 
+/// A sum this near a whole number is that number.
+pub const DUST: f64 = 1e-6;
+
 pub struct Flat {
     pub values: Vec<f64>,
     /// Cell after cell, its position in `targets` for each margin.

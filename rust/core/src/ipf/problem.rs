@@ -7,9 +7,9 @@
 use rayon::prelude::*;
 use rustc_hash::FxHashMap;
 
-use super::Context;
 use super::outcome::{Outcome, Slack};
 use super::runs::factor;
+use super::tables::Context;
 use crate::Result;
 use crate::lanes::vectorized;
 

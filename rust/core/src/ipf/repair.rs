@@ -5,8 +5,7 @@
 
 use rand::RngExt;
 
-use super::flat::{Flat, Members};
-use super::rounding::DUST;
+use super::flat::{DUST, Flat, Members};
 use crate::random::Stream;
 use crate::{Control, Result};
 

@@ -6,13 +6,11 @@
 
 use rand::RngExt;
 
-use super::flat::{Flat, Members};
-use super::{Options, repair};
+use super::flat::{DUST, Flat, Members};
+use super::repair;
+use super::tables::Options;
 use crate::random::Stream;
 use crate::{Control, Result};
-
-/// A sum this near a whole number is that number.
-pub const DUST: f64 = 1e-6;
 
 /// `met` says whether the values meet their targets. If not, their own sums are kept.
 pub fn round(

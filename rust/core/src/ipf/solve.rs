@@ -1,9 +1,10 @@
 //! One problem, from its seed to its verdict.
 
-use super::flat::Flat;
+use super::flat::{DUST, Flat};
 use super::outcome::{Cycle, Slack, Status};
 use super::problem::{Movement, Problem, Row};
-use super::{Context, newton, rounding};
+use super::tables::Context;
+use super::{newton, rounding};
 use crate::Result;
 use crate::random::stream;
 
@@ -13,7 +14,7 @@ const FIRST_WATCH: u32 = 32;
 /// No cell grows by more than this share in a cycle of a table that has come to rest.
 const AT_REST: f64 = 1e-10;
 /// Whole numbers meet a whole target exactly, and any other if they lie next to it.
-const WHOLE: Slack = Slack { share: 0.0, amount: 1.0 - rounding::DUST };
+const WHOLE: Slack = Slack { share: 0.0, amount: 1.0 - DUST };
 
 pub fn from_seed(context: &Context, rows: &mut [Row]) -> Result<Vec<Cycle>> {
     let mut solver = Solver::new(context, rows, 0);

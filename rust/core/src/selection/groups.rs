@@ -5,9 +5,8 @@ use std::sync::OnceLock;
 
 use rayon::prelude::*;
 
-use super::Method;
 use super::moves::{Scratch, Search};
-use super::request::Request;
+use super::request::{Method, Request};
 use super::state::{State, VACANT};
 use super::supply::{Members, Supply};
 use crate::calibration::{Calibrator, Pool};

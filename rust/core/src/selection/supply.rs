@@ -2,8 +2,8 @@
 
 use super::columns::Columns;
 use super::draw::{fit_into, independent, systematic};
+use super::request::{Options, Start};
 use super::state::VACANT;
-use super::{Options, Start};
 use crate::calibration::Pool;
 use crate::random::Stream;
 

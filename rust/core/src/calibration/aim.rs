@@ -1,0 +1,18 @@
+//! What the search for one unit's multipliers aims at.
+
+pub struct Aim {
+    pub target: Vec<f64>,
+    /// Cells whose multiplier does not move and whose misfit is ignored.
+    pub frozen: Vec<bool>,
+    /// Half the width of the box.
+    pub limits: Vec<f64>,
+    /// The usual size of the Hessian's diagonal, which scales the damping.
+    pub stiffness: Vec<f64>,
+    pub size: f64,
+    /// The largest misfit to accept.
+    pub goal: f64,
+    /// The largest multiplier that other units add to the predictor.
+    pub outside: f64,
+    /// Whether the first multiplier scales every weight by its exponential.
+    pub first_scales: bool,
+}
