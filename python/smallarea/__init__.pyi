@@ -32,10 +32,10 @@ from smallarea.indicators.kinds import Share as Share
 from smallarea.indicators.kinds import Total as Total
 from smallarea.indicators.multidimensional import Multidimensional as Multidimensional
 from smallarea.indicators.persistence import Persistence as Persistence
-from smallarea.microsim.matching.fusion import match as match
+from smallarea.microsim.matching.match import match as match
 from smallarea.microsim.matching.result import Matches as Matches
-from smallarea.microsim.reweighting import reweight as reweight
-from smallarea.microsim.synthesis import synthesize as synthesize
+from smallarea.microsim.reweight import reweight as reweight
+from smallarea.microsim.synthesize import synthesize as synthesize
 from smallarea.microsim.weights import Weights as Weights
 from smallarea.report import plot as plot
 from smallarea.report import report as report
@@ -45,9 +45,9 @@ from smallarea.runtime.errors import InputError as InputError
 from smallarea.runtime.errors import SmallAreaError as SmallAreaError
 from smallarea.runtime.errors import SmallAreaWarning as SmallAreaWarning
 from smallarea.tables.fitted import FittedTable as FittedTable
-from smallarea.tables.fitting import ipf as ipf
-from smallarea.tables.reconstruction import reconstruct as reconstruct
-from smallarea.tables.structure import spree as spree
+from smallarea.tables.ipf import ipf as ipf
+from smallarea.tables.reconstruct import reconstruct as reconstruct
+from smallarea.tables.spree import spree as spree
 from smallarea.unit.comparability import check_covariates as check_covariates
 from smallarea.unit.mixed.bayes import bayes_predict as bayes_predict
 from smallarea.unit.mixed.logit import logit_mixed as logit_mixed
@@ -56,9 +56,9 @@ from smallarea.unit.mixed.posterior import Posterior as Posterior
 from smallarea.unit.nested.best_prediction import empirical_best as empirical_best
 from smallarea.unit.nested.census_imputation import ell as ell
 from smallarea.unit.nested.eblup import nested_error as nested_error
-from smallarea.validate.comparison import Comparison as Comparison
-from smallarea.validate.comparison import compare as compare
-from smallarea.validate.diagnostics import Diagnostics as Diagnostics
-from smallarea.validate.diagnostics import diagnose as diagnose
+from smallarea.validate.compare import Comparison as Comparison
+from smallarea.validate.compare import compare as compare
+from smallarea.validate.diagnose import Diagnostics as Diagnostics
+from smallarea.validate.diagnose import diagnose as diagnose
 
 __version__: str

@@ -1,15 +1,15 @@
 """Where each public name lives. `__init__.pyi` says the same to editors and type checkers."""
 
-#: The functions that a job file can name as its `method`.
+#: The methods, which `runtime.registry` serves. A module's package is its method's family.
 METHODS = {
     # microsim
-    "reweight": "microsim.reweighting",
-    "synthesize": "microsim.synthesis",
-    "match": "microsim.matching.fusion",
+    "reweight": "microsim.reweight",
+    "synthesize": "microsim.synthesize",
+    "match": "microsim.matching.match",
     # tables
-    "ipf": "tables.fitting",
-    "spree": "tables.structure",
-    "reconstruct": "tables.reconstruction",
+    "ipf": "tables.ipf",
+    "spree": "tables.spree",
+    "reconstruct": "tables.reconstruct",
     # design
     "calibrate": "design.calibrate",
     "direct": "design.direct",
@@ -37,8 +37,8 @@ METHODS = {
     "calibrated_knn": "hybrid.calibrated_knn",
     "data_integrator": "hybrid.data_integrator",
     # validate
-    "diagnose": "validate.diagnostics",
-    "compare": "validate.comparison",
+    "diagnose": "validate.diagnose",
+    "compare": "validate.compare",
 }
 
 #: The classes that a job file can name as an indicator's `kind`, in snake case.
@@ -83,8 +83,8 @@ HOMES = {
     # unit
     "Posterior": "unit.mixed.posterior",
     # validate
-    "Comparison": "validate.comparison",
-    "Diagnostics": "validate.diagnostics",
+    "Comparison": "validate.compare",
+    "Diagnostics": "validate.diagnose",
     # report
     "plot": "report",
     "report": "report",

@@ -44,7 +44,7 @@ def assert_problems(outcome, *patterns):
 
 
 def test_a_sound_job_is_described_and_nothing_is_fitted(job, tmp_path, monkeypatch):
-    monkeypatch.setattr("smallarea.microsim.reweighting.solve", None)
+    monkeypatch.setattr("smallarea.microsim.reweight.solve", None)
     outcome = job(REWEIGHT, "check", survey=SURVEY, tenure=TENURE, car=CAR.assign(Total=1000))
     assert outcome.code == 0
     assert "'car': 8 by 2 counts, which add up to 8,000" in outcome.out

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -16,7 +17,7 @@ from smallarea.data.geography import Geography, Level, require_parents
 from smallarea.data.reconcile import Reconciliation
 from smallarea.data.survey import Survey, as_survey
 from smallarea.runtime.arrays import Floats, Ints, floats, u32
-from smallarea.runtime.errors import InputError, counted, listing, warn
+from smallarea.runtime.errors import InputError, counted, for_each, listing, warn
 
 SIZE = "(size)"
 
@@ -79,7 +80,7 @@ def link(survey: Survey, constraints: Constraints, *, needs_size: bool = True) -
     survey = as_survey(survey)
     if not isinstance(constraints, Constraints):
         raise InputError("Expected Constraints. Wrap the tables first: sa.Constraints({...}).")
-    tables = [link_table(survey, table) for table in constraints.tables]
+    tables = for_each(partial(link_table, survey), constraints.tables)
     areas = constraints.geography.levels[0]
     reconciliation = Reconciliation(constraints.reconcile)
     size = None
@@ -105,8 +106,8 @@ def _reconcile(tables: list[LinkedTable], areas: Level, how: Reconciliation) -> 
     published = [table.published for table in own if table.published is not None]
     for totals in [*(table.targets.sum(axis=1) for table in own), *published][::-1]:
         size = np.where(np.isnan(totals), size, totals)
-    targets = [size]
-    for table in tables:
+
+    def agreeing(table: LinkedTable) -> Floats:
         first = (own or tables)[0]
         cells: Any
         if own:
@@ -115,11 +116,11 @@ def _reconcile(tables: list[LinkedTable], areas: Level, how: Reconciliation) -> 
         elif first.level is table.level:
             agreed, cells = first.targets.sum(axis=1), len(first.labels)
         else:
-            targets.append(table.targets)
-            continue
+            return table.targets
         names = {"name": table.name, "against": first.name, "units": table.level.units.labels}
-        targets.append(how.apply(table.targets, agreed, cells=cells, **names))
-    return targets
+        return how.apply(table.targets, agreed, cells=cells, **names)
+
+    return [size, *for_each(agreeing, tables)]
 
 
 def _size_table(survey: Survey, areas: Level, size: Floats, of_persons: bool) -> LinkedTable:

@@ -153,7 +153,7 @@ class MethodCheck:
 
     def _microsimulation(self) -> None:
         from smallarea.calibration.solver import Link
-        from smallarea.microsim.reweighting import pose
+        from smallarea.microsim.problem import Problem
 
         attempt, given = self.findings.attempt, self.arguments
         constraints, before = given.get("constraints", UNKNOWN), len(self.findings.problems)
@@ -166,7 +166,7 @@ class MethodCheck:
             attempt(complete, self.survey.data, given["pool"], "the survey")
         if (
             linked
-            and (problem := attempt(pose, self.survey, constraints, how, given["pool"]))
+            and (problem := attempt(Problem.of, self.survey, constraints, how, given["pool"]))
             is not UNKNOWN
         ):
             attempt(problem.require_attainable_sizes)

@@ -119,8 +119,8 @@ class ErrorModel:
         design = min(domains.survey.sampling.degrees_of_freedom, used)
         if replicated is not None and domains.survey.replicates is not None:
             design = domains.survey.replicates.degrees_of_freedom
-        wobble = between**2 / correlation.degrees_of_freedom + sampling**2 / design
-        freedom = divide((sampling + between + own + bias**2) ** 2, wobble, np.inf)
+        mse_variance = between**2 / correlation.degrees_of_freedom + sampling**2 / design
+        freedom = divide((sampling + between + own + bias**2) ** 2, mse_variance, np.inf)
         typical = np.median(divide(between, per_unit, 0.0)[figures["count"] != 0].tolist() or [0.0])
         return Parts(sampling, between, own, bias**2, freedom, correlation.value, typical, source)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from smallarea.data.read import Source, read
 from smallarea.data.survey import Survey
 from smallarea.indicators.binding import Request, bind
 from smallarea.indicators.measures import CustomMeasure, Measure, RatioMeasure
+from smallarea.microsim.area_weights import AreaWeights
 from smallarea.microsim.domains import Domains
 from smallarea.microsim.error_model import ErrorModel, Parts, check_stated
 from smallarea.microsim.evaluation import (
@@ -26,18 +27,15 @@ from smallarea.microsim.evaluation import (
 from smallarea.results import intervals
 from smallarea.results.estimates import Estimates, grid_keys
 from smallarea.runtime.arrays import Floats, divide
-from smallarea.runtime.errors import InputError, counted, listing, one_of
+from smallarea.runtime.errors import InputError, counted, listing, one_of, together
 from smallarea.runtime.resources import Resources
-
-if TYPE_CHECKING:
-    from smallarea.microsim.weights import Weights
 
 #: Each replicate is a whole new fit, so a jackknife that was not asked for by size is a small one.
 JACKKNIFE_GROUPS = 40
 
 
 def estimate(
-    weights: Weights,
+    weights: AreaWeights,
     indicators: Sequence[Any],
     by: str | Sequence[str] | None,
     level: str | None,
@@ -47,12 +45,14 @@ def estimate(
     resources: Resources,
 ) -> Estimates:
     survey = weights.survey if data is None else _what_if(weights.survey, data)
-    request = bind(indicators, survey, by)
+    request, units = together(
+        lambda: bind(indicators, survey, by), lambda: weights.geography.level(level)
+    )
     measures = request.measures
     check_stated(stated, {measure.name for measure in measures})
     survey = _with_variance(survey, measures, variance)
     problem = weights.problem
-    domains = Domains(weights.geography.level(level), survey, problem, weights.fitted.totals)
+    domains = Domains(units, survey, problem, weights.fitted.totals)
 
     asked = question(problem, survey, measures)
     solution = weights.fitted.solution(problem)
@@ -117,7 +117,7 @@ def _with_variance(survey: Survey, measures: list[Measure], variance: str) -> Su
     return survey
 
 
-def _whole_values(weights: Weights, measures: list[Measure], domains: Domains) -> Floats:
+def _whole_values(weights: AreaWeights, measures: list[Measure], domains: Domains) -> Floats:
     assert weights.selection is not None
     counts, values = weights.selection.counts, np.empty((len(domains), len(measures)))
 
@@ -138,7 +138,7 @@ def _whole_values(weights: Weights, measures: list[Measure], domains: Domains) -
 
 
 def _assemble(
-    weights: Weights,
+    weights: AreaWeights,
     request: Request,
     domains: Domains,
     values: Floats,
@@ -200,7 +200,7 @@ def _own_samples(domains: Domains, measures: list[Measure]) -> np.ndarray:
     return np.column_stack([np.bincount(at, minlength=len(domains) + 1)[1:] for at in shifted])
 
 
-def _statement(weights: Weights, domains: Domains, parts: list[Parts]) -> str:
+def _statement(weights: AreaWeights, domains: Domains, parts: list[Parts]) -> str:
     replicates, source = domains.survey.replicates, parts[0].source
     how = f"{counted(len(replicates), 'recalibrated replicate')}" if replicates else "linearization"
     covered = [f"sampling error (by {how})"]

@@ -3,32 +3,31 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from smallarea.data.columns import column
+from smallarea.microsim.area_weights import AreaWeights
 from smallarea.results.write import to_arrow
 from smallarea.runtime.arrays import Ints
 from smallarea.runtime.errors import InputError, one_of
 from smallarea.runtime.executors import spans
 from smallarea.runtime.groups import runs
 
-if TYPE_CHECKING:
-    from smallarea.microsim.weights import Weights
-
 BATCH_ROWS = 250_000
 
 
-class Population:
-    """Households are numbered from 1, by area code and then by record id, and persons likewise.
+class SyntheticPopulation:
+    """The households or persons that whole-number weights stand for.
 
-    So ids do not depend on the order of any input, or on which areas are asked for.
+    They are numbered from 1, by area code and then by record id, so ids do not depend on the order
+    of any input, or on which areas are asked for.
     """
 
-    def __init__(self, weights: Weights, unit: str, columns: Sequence[str] | None) -> None:
+    def __init__(self, weights: AreaWeights, unit: str, columns: Sequence[str] | None) -> None:
         if weights.selection is None:
             raise InputError(
                 "These weights are fractions, not households. Call .integerize() on them first, "
@@ -105,7 +104,7 @@ def _label_array(labels: pd.Index) -> pa.ChunkedArray:
     return to_arrow(pd.DataFrame({"area": labels}))["area"]
 
 
-def weight_batches(weights: Weights, areas: Ints) -> Iterator[pa.Table]:
+def weight_batches(weights: AreaWeights, areas: Ints) -> Iterator[pa.Table]:
     """A row for each area and record with a weight: area, the record's id, and weight."""
     survey, labels = weights.survey, _label_array(weights.geography.areas.labels)
     ids = _label_array(survey.ids.labels)

@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 
 from smallarea import _core
-from smallarea.calibration.linking import Linked
+from smallarea.calibration.linking import Linked, link
 from smallarea.calibration.solver import Link, Targets, make_calibrator
+from smallarea.data.constraints import Constraints
 from smallarea.data.geography import Level, require_parents
+from smallarea.data.survey import Survey
 from smallarea.microsim.pools import Pools
 from smallarea.runtime.arrays import Floats, Ints, divide, floats, u32
 from smallarea.runtime.errors import InputError, counted, listing
@@ -71,6 +73,12 @@ class Problem:
     weights: Floats
     #: The survey's records in an order that does not depend on its rows'.
     order: Ints
+
+    @classmethod
+    def of(cls, survey: Survey, constraints: Constraints, how: Link, pool: str | None) -> Problem:
+        linked = link(survey, constraints)
+        pools = Pools.of(survey, linked.geography, pool, linked.size)
+        return cls(linked, pools, how, survey.weight_values, survey.order)
 
     @cached_property
     def records(self) -> Records:

@@ -5,31 +5,23 @@ from __future__ import annotations
 import html
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from smallarea.data.geography import Geography
 from smallarea.data.read import Source
-from smallarea.data.survey import Survey
 from smallarea.indicators.kinds import Indicator
-from smallarea.microsim.assessment import cell_table, fit_table
-from smallarea.microsim.fractional import Fitted, solve
-from smallarea.microsim.problem import Problem
-from smallarea.microsim.selection import Search, Selection, select, trace
+from smallarea.microsim.area_weights import AreaWeights
+from smallarea.microsim.assessment import cell_table
+from smallarea.microsim.estimation import estimate
+from smallarea.microsim.fractional import solve
+from smallarea.microsim.population import SyntheticPopulation, weight_batches
+from smallarea.microsim.selection import Search, select, trace
 from smallarea.results.estimates import Estimates, Text
 from smallarea.results.store import Saveable
 from smallarea.results.write import write_batches
-from smallarea.runtime.arrays import Floats, floats
-from smallarea.runtime.errors import (
-    InputError,
-    alternatives,
-    counted,
-    listing,
-    one_of,
-)
+from smallarea.runtime.errors import InputError, alternatives, counted, listing, one_of
 from smallarea.runtime.executors import Executor
 from smallarea.runtime.output import PathLike
 from smallarea.runtime.resources import Resources
@@ -41,7 +33,7 @@ MOST_UNMET_CELLS = 1_000_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Weights(Saveable):
+class Weights(AreaWeights, Saveable):
     """A weight for every survey record in every area, worked out when it is asked for.
 
     Attributes
@@ -55,40 +47,6 @@ class Weights(Saveable):
     reconciled : pandas.DataFrame
         Each table total that disagreed with its area's size, and whether it was scaled.
     """
-
-    method: str
-    survey: Survey
-    problem: Problem
-    fitted: Fitted
-    selection: Selection | None = None
-
-    @property
-    def geography(self) -> Geography:
-        return self.problem.linked.geography
-
-    @property
-    def reconciled(self) -> pd.DataFrame:
-        return self.problem.linked.reconciled
-
-    @property
-    def totals(self) -> Floats:
-        """What the weights add up to: a row an area, and a column a cell of the tables."""
-        return (self.selection or self.fitted).totals
-
-    @cached_property
-    def fit(self) -> pd.DataFrame:
-        linked, selection = self.problem.linked, self.selection
-        if selection is None:
-            proven = self.fitted.lower_bounds[linked.levels[-1].of_area] > 0
-            fit = fit_table(linked, self.totals, self.fitted.spread, proven, is_whole=False)
-            return fit.assign(iterations=self.fitted.passes.astype(int))
-        fit = fit_table(linked, self.totals, selection.spread, selection.excused, is_whole=True)
-        # Errors that are equal can still differ in their last digits.
-        bound = selection.lower_bounds
-        optimal = fit["tae"] <= bound * (1 + 2e-6) + 1e-6
-        fit.insert(3, "lower_bound", np.where(optimal, fit["tae"], bound))
-        fit.insert(4, "optimal", optimal)
-        return fit
 
     def cells(self, unmet: bool = False) -> pd.DataFrame:
         """Each cell's `target`, `fitted` total and `error`, or with `unmet` those that gave way."""
@@ -130,22 +88,13 @@ class Weights(Saveable):
             raise InputError(f"There is no area '{area}'. {alternatives(area, known.text[:5_000])}")
         return found.tolist()
 
-    def _rows(self, positions: Sequence[int]) -> Floats:
-        """The weights of a few areas, by position: a row an area."""
-        if self.selection is not None:
-            return floats(self.selection.counts[list(positions)].toarray())
-        kernel = self.problem.records.kernel(Work())
-        return kernel.weights(self.fitted.solution(self.problem), list(positions)).reshape(
-            len(positions), -1
-        )
-
     def estimate(
         self,
         *indicators: Indicator,
         by: str | Sequence[str] | None = None,
         level: str | None = None,
         data: Source | None = None,
-        variance: str = "auto",
+        variance: Literal["auto", "linearization", "replicates"] = "auto",
         area_variance: float | dict[str, float] | None = None,
         icc: float | dict[str, float] | None = None,
         threads: int | None = None,
@@ -174,15 +123,13 @@ class Weights(Saveable):
         threads, executor, progress : optional
             As in `reweight`.
         """
-        from smallarea.microsim.estimation import estimate
-
         resources = Resources(threads, executor, progress)
         stated = {"area_variance": area_variance, "icc": icc}
         return estimate(self, indicators, by, level, data, variance, stated, resources)
 
     def integerize(
         self,
-        method: str = "balanced",
+        method: Literal["balanced", "trs"] = "balanced",
         seed: int = 0,
         *,
         threads: int | None = None,
@@ -219,9 +166,7 @@ class Weights(Saveable):
         A row has `area`, `household_id` (and `person_id`), then the survey's `columns`, by default
         all. A survey column with one of those three names is prefixed with ``survey_``.
         """
-        from smallarea.microsim.population import Population
-
-        return Population(self, unit, columns).frame(self._chosen(areas))
+        return SyntheticPopulation(self, unit, columns).frame(self._chosen(areas))
 
     def write(
         self,
@@ -235,13 +180,11 @@ class Weights(Saveable):
 
         Fractional weights are written as rows of area, record id and weight.
         """
-        from smallarea.microsim.population import Population, weight_batches
-
         chosen = self._chosen(areas)
         if self.selection is None and unit == "household" and columns is None:
             write_batches(weight_batches(self, chosen), path)
         else:
-            write_batches(Population(self, unit, columns).batches(chosen), path)
+            write_batches(SyntheticPopulation(self, unit, columns).batches(chosen), path)
 
     def _chosen(self, areas: Sequence[Any] | None) -> np.ndarray:
         if areas is None:

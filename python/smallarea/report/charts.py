@@ -15,8 +15,8 @@ from smallarea.report.style import LINES, MUTED, PALE, RATINGS
 from smallarea.report.views import View
 from smallarea.runtime.arrays import Floats, Ints, floats
 from smallarea.runtime.errors import counted
-from smallarea.validate.comparison import Comparison
-from smallarea.validate.diagnostics import Diagnostics
+from smallarea.validate.compare import Comparison
+from smallarea.validate.diagnose import Diagnostics
 
 MOST_POINTS = 2_000
 MOST_BARS = 25

@@ -20,8 +20,8 @@ from smallarea.results.boundaries import Boundaries
 from smallarea.results.estimates import Estimates, format_number
 from smallarea.results.publication import rating_rule
 from smallarea.runtime.errors import InputError, counted, listing, warn
-from smallarea.validate.comparison import Comparison
-from smallarea.validate.diagnostics import Diagnostics
+from smallarea.validate.compare import Comparison
+from smallarea.validate.diagnose import Diagnostics
 
 #: Beyond these a page would be too heavy to send or to open.
 MOST_ESTIMATES, MOST_TABLE_ROWS, MOST_TABLE_COLUMNS = 1_000_000, 50_000, 60

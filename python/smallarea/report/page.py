@@ -22,7 +22,7 @@ from smallarea.results.store import load
 from smallarea.runtime import toml
 from smallarea.runtime.errors import InputError, warn
 from smallarea.runtime.output import PathLike, whole_file
-from smallarea.validate.diagnostics import Diagnostics, diagnose, is_weights
+from smallarea.validate.diagnose import Diagnostics, diagnose, is_weights
 from smallarea.validate.listening import listening
 
 SCRIPTS = ("common", "table", "chart", "map", "main")

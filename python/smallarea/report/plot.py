@@ -16,8 +16,8 @@ from smallarea.report.outlines import Outlines
 from smallarea.results.boundaries import Boundaries
 from smallarea.results.estimates import Estimates
 from smallarea.runtime.errors import InputError, alternatives, listing
-from smallarea.validate.comparison import Comparison
-from smallarea.validate.diagnostics import Diagnostics, diagnose, is_weights
+from smallarea.validate.compare import Comparison
+from smallarea.validate.diagnose import Diagnostics, diagnose, is_weights
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 
 from smallarea.data.constraints import Constraints
-from smallarea.data.reconcile import MODES, Reconciliation, allowance_for, rounding_base
+from smallarea.data.reconcile import Reconciliation, allowance_for, rounding_base
 from smallarea.runtime.arrays import Floats, Ints, divide
-from smallarea.runtime.errors import one_of
 from smallarea.tables.combinations import combine_sides, connected, one_of_each, sum_columns
 from smallarea.tables.problem import WHOLE, Margin, Problem
 
@@ -148,5 +147,4 @@ def _scaled(
 
 def reconcile_mode(reconcile: str | None, margins: Any) -> str | None:
     """The caller's choice, or else that of the constraints."""
-    inherited = margins.reconcile if isinstance(margins, Constraints) else None
-    return one_of("reconcile", reconcile, MODES) or inherited
+    return reconcile or (margins.reconcile if isinstance(margins, Constraints) else None)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -83,6 +84,8 @@ class Inputs:
         categories = find_categories([*given, outcome], sample.sheet, margins)
         if len(categories[outcome]) < 2:
             raise InputError(f"The outcome '{outcome}' needs at least two categories.")
+        if taken := [name for name in categories if name in ("area", "indicator")]:
+            raise InputError(f"Results have their own column {listing(taken)}. Rename yours.")
         inputs = cls(sample, margins, places, categories, source, level, impossible)
         cells = math.prod(inputs.shape)
         size = cells * (len(places) * BYTES_PER_CELL + len(inputs.groups) * cells * 64)
@@ -170,6 +173,14 @@ class Inputs:
 
     def _named(self, cells: np.ndarray) -> str:
         return listing(self.cell_labels[cells.ravel()].itertuples(index=False, name=None))
+
+    def reference_cell(self, reference: Mapping[str, Any] | None) -> int:
+        base = dict.fromkeys(self.categories, 0)
+        for name, label in (reference or {}).items():
+            if name not in base:
+                raise InputError(f"reference= has no variable '{name}'. {alternatives(name, base)}")
+            base[name] = int(self.categories[name].locate([label], "reference=", f"'{name}'")[0])
+        return int(np.ravel_multi_index(tuple(base.values()), self.shape))
 
     def problem(self, shares: Floats) -> Problem:
         seed = Seed.full(self.group_of_area, shares.reshape(len(shares), -1), self.categories)

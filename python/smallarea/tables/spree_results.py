@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +13,6 @@ from smallarea.data.read import Source
 from smallarea.results import intervals
 from smallarea.results.estimates import grid_keys
 from smallarea.runtime.arrays import Floats, divide
-from smallarea.runtime.errors import InputError, alternatives, listing
 from smallarea.tables import measures
 from smallarea.tables.combinations import grid
 from smallarea.tables.interaction import Interaction
@@ -36,7 +34,7 @@ class Variation:
     missing: str | None = None
 
 
-def figures(
+def columns(
     inputs: Inputs,
     problem: Problem,
     estimates: Floats,
@@ -45,8 +43,6 @@ def figures(
     fit: pd.DataFrame,
 ) -> dict[str, Any]:
     """The arguments of `Estimates.build`. The truth lies about `centers`, with `variances`."""
-    if taken := [name for name in inputs.categories if name in ("area", "indicator")]:
-        raise InputError(f"Results have their own column {listing(taken)}. Rename yours.")
     low, high = _bounds(inputs, problem, estimates, fit)
     mse = variances.sum(axis=0) + (estimates - centers) ** 2
     mse = np.minimum(mse, np.maximum(estimates - low, high - estimates) ** 2)
@@ -134,17 +130,10 @@ def _sampled(inputs: Inputs, shape: tuple[int, ...]) -> np.ndarray:
     )
 
 
-def odds_ratios(
-    inputs: Inputs, interaction: Interaction, reference: Mapping[str, Any] | None
-) -> pd.DataFrame:
-    """Each source's, against the reference row and outcome. Every area keeps its source's."""
-    base = dict.fromkeys(inputs.categories, 0)
-    for name, label in (reference or {}).items():
-        if name not in base:
-            raise InputError(f"reference= has no variable '{name}'. {alternatives(name, base)}")
-        base[name] = int(inputs.categories[name].locate([label], "reference=", f"'{name}'")[0])
+def odds_ratios(inputs: Inputs, interaction: Interaction, reference: int) -> pd.DataFrame:
+    """Each source's, against the reference cell's row and outcome. Areas keep their source's."""
     rows, outcomes = inputs.logits.possible.shape
-    row, outcome = divmod(int(np.ravel_multi_index(tuple(base.values()), inputs.shape)), outcomes)
+    row, outcome = divmod(reference, outcomes)
     contrasts = np.kron(
         np.eye(rows) - np.eye(rows)[row], np.eye(outcomes) - np.eye(outcomes)[outcome]
     )

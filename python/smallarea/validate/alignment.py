@@ -22,7 +22,7 @@ OPTIONAL = ("mse", "lower", "upper", "n")
 
 
 @dataclass(frozen=True)
-class Figures:
+class KeyedValues:
     """Values with their keys: `area`, `indicator` and any others."""
 
     #: What messages call it.
@@ -31,7 +31,7 @@ class Figures:
     values: pd.DataFrame
 
     @classmethod
-    def of(cls, source: Any, name: str) -> Figures:
+    def of(cls, source: Any, name: str) -> KeyedValues:
         """From `Estimates`, a Series by area, or a table whose keys come before `estimate`."""
         if isinstance(source, Estimates):
             return cls(name, source.table[source.keys], source.table.drop(columns=source.keys))
@@ -64,17 +64,17 @@ class Figures:
         values = self.values[column].to_numpy(dtype=np.float64, na_value=np.nan)
         return np.append(values, np.nan)[rows]
 
-    def named_like(self, other: Figures) -> tuple[Figures, list[str]]:
+    def named_like(self, other: KeyedValues) -> tuple[KeyedValues, list[str]]:
         """Methods name an indicator differently, so a lone one is matched with a lone one."""
         mine, theirs = self.indicators, other.indicators
         if len(mine) != 1 or len(theirs) != 1 or mine == theirs:
             return self, []
-        renamed = Figures(self.name, self.keys.assign(indicator=theirs[0]), self.values)
+        renamed = KeyedValues(self.name, self.keys.assign(indicator=theirs[0]), self.values)
         if UNNAMED in (*mine, *theirs):
             return renamed, []
         return renamed, [f"'{mine[0]}' of {self.name} is taken to be '{theirs[0]}'."]
 
-    def rows_for(self, other: Figures) -> tuple[Ints, list[str]]:
+    def rows_for(self, other: KeyedValues) -> tuple[Ints, list[str]]:
         """The row here for each row of `other`, or -1, and notes on what was left over."""
         this, notes = self.named_like(other)
         if odd := set(this.keys.columns) ^ set(other.keys.columns):
@@ -114,7 +114,7 @@ def _value_column(frame: pd.DataFrame, name: str) -> Any:
     return value
 
 
-def _require_once(figures: Figures, codes: Ints, rows: Ints) -> None:
+def _require_once(figures: KeyedValues, codes: Ints, rows: Ints) -> None:
     if (again := pd.Index(codes).duplicated()).any():
         twice = figures.keys.iloc[rows[again]].itertuples(index=False, name=None)
         raise InputError(f"There is more than one row for {listing(twice, 3)} in {figures.name}.")

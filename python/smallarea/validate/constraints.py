@@ -46,9 +46,9 @@ def tally(name: Any, target: Floats, fitted: Floats, z: Floats) -> dict[str, Any
     }
 
 
-def by_table(tallies: list[dict[str, Any]]) -> pd.DataFrame:
+def by_table(statistics: list[dict[str, Any]]) -> pd.DataFrame:
     """The standardized error is the TAE over the table's own total."""
-    groups = pd.DataFrame(tallies).groupby("table", sort=False)
+    groups = pd.DataFrame(statistics).groupby("table", sort=False)
     table = groups.sum().assign(largest_z=groups["largest_z"].max())
     table = table[table["cells"] > 0].copy()
     table.insert(3, "standardized_error", divide(table["tae"], table["total"], 0.0))
@@ -73,10 +73,10 @@ def _blocks(weights: Any) -> Iterator[tuple[pd.DataFrame, pd.Index, Floats, Floa
 
 def _score(weights: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The fit by table, and the worst cells."""
-    tallies, misfits = [], []
+    statistics, misfits = [], []
     for cells, areas, target, fitted in _blocks(weights):
         z = z_scores(target, fitted)
-        tallies.append(tally(cells["table"].iloc[0], target, fitted, z))
+        statistics.append(tally(cells["table"].iloc[0], target, fitted, z))
         beyond = np.flatnonzero(np.abs(z) > NORMAL_QUANTILE)
         worst = beyond[np.argsort(-np.abs(z.flat[beyond]), kind="stable")[:MOST_MISFITS]]
         area, cell = at = np.unravel_index(worst, z.shape)
@@ -85,7 +85,7 @@ def _score(weights: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
         figures = {"target": target[at], "fitted": fitted[at], "error": fitted[at] - target[at]}
         misfits.append(part.assign(**figures, z=z[at]))
     found = pd.concat([part for part in misfits if len(part)] or misfits[:1], ignore_index=True)
-    return by_table(tallies), found.loc[found["z"].abs().nlargest(MOST_MISFITS).index]
+    return by_table(statistics), found.loc[found["z"].abs().nlargest(MOST_MISFITS).index]
 
 
 def check_weights(findings: Findings, weights: Any, leave_out: bool) -> None:

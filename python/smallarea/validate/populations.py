@@ -24,8 +24,8 @@ WEIGHT, STRATUM_SIZE = "sampling_weight", "stratum_size"
 
 
 @dataclass(frozen=True)
-class Population:
-    """Called with a generator, it gives one replicate: `(survey, census), truth`."""
+class StudyPopulation:
+    """A population with known truth. A call with a generator gives `(survey, census), truth`."""
 
     units: Survey
     indicators: list[Indicator]
@@ -44,7 +44,7 @@ class Population:
         id: str | None,
         strata: str | None,
         sample: Any,
-    ) -> Population:
+    ) -> StudyPopulation:
         if area is None or sample is None:
             raise InputError(
                 "A study of a population needs area=, its column of area codes, and sample=, "

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from smallarea.runtime.arrays import Floats, divide
-from smallarea.validate.alignment import Figures
+from smallarea.validate.alignment import KeyedValues
 
 #: What is averaged over replicates, for each row of the truth.
 TERMS = (
@@ -24,7 +24,7 @@ TERMS = (
 )
 
 
-def terms(found: Figures, truth: Figures) -> tuple[Floats, list[str]]:
+def terms(found: KeyedValues, truth: KeyedValues) -> tuple[Floats, list[str]]:
     """A row for each of `TERMS` and a column for each row of `truth`, NaN where it is unknown."""
     rows, notes = found.rows_for(truth)
     true = truth.take("estimate", np.arange(len(rows)))

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smallarea._public import METHODS
 from smallarea.data.codes import Codes
 from smallarea.data.read import Source
 from smallarea.results import intervals
 from smallarea.runtime.errors import InputError
+from smallarea.runtime.registry import is_method
 from smallarea.validate import scores
-from smallarea.validate.alignment import Figures
+from smallarea.validate.alignment import KeyedValues
 from smallarea.validate.study import NOTE_COLUMNS
 
 
@@ -22,14 +22,14 @@ def side_by_side(
 ) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
     """The rows of every result, each one's overall figures, and notes on what was left over."""
     for name, result in results.items():
-        if callable(result) or (isinstance(result, str) and result in METHODS):
+        if callable(result) or is_method(result):
             raise InputError(f"'{name}' is a method. To study it, give population= or draw=.")
-    found = {name: Figures.of(result, f"'{name}'") for name, result in results.items()}
+    found = {name: KeyedValues.of(result, f"'{name}'") for name, result in results.items()}
     first = next(iter(found.values()))
     if truth is None:
         frame = _every_row([figures.named_like(first)[0] for figures in found.values()])
     else:
-        frame = Figures.of(truth, "the truth")
+        frame = KeyedValues.of(truth, "the truth")
         frame = frame.named_like(first)[0]
     tables, scored, notes = [], [], []
     for name, figures in found.items():
@@ -48,7 +48,7 @@ def side_by_side(
     return table, overall, pd.DataFrame(notes, columns=NOTE_COLUMNS)
 
 
-def _every_row(results: list[Figures]) -> Figures:
+def _every_row(results: list[KeyedValues]) -> KeyedValues:
     """The keys that any result has, in order of appearance."""
     names = list(results[0].keys.columns)
     stacked = pd.concat([r.keys for r in results if set(r.keys.columns) == set(names)])
@@ -64,10 +64,10 @@ def _every_row(results: list[Figures]) -> Figures:
                     first.leftovers(other.keys[name], shared, other.name, results[0].name)
                 )
     keys = stacked[~pd.DataFrame(positions).duplicated().to_numpy()].reset_index(drop=True)
-    return Figures(results[0].name, keys, pd.DataFrame())
+    return KeyedValues(results[0].name, keys, pd.DataFrame())
 
 
-def _figures_at(figures: Figures, rows: np.ndarray) -> pd.DataFrame:
+def _figures_at(figures: KeyedValues, rows: np.ndarray) -> pd.DataFrame:
     columns = {
         name: figures.take(name, rows) for name in ("estimate", "mse", "lower", "upper", "n")
     }

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import inspect
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,9 +18,9 @@ from smallarea.runtime.executors import spans
 from smallarea.runtime.resources import Resources
 from smallarea.runtime.work import Work
 from smallarea.validate import scores
-from smallarea.validate.alignment import Figures
+from smallarea.validate.alignment import KeyedValues
 from smallarea.validate.listening import listening
-from smallarea.validate.populations import Population
+from smallarea.validate.populations import StudyPopulation
 from smallarea.validate.recipes import Recipe
 
 REPLICATES_A_CHUNK = 5
@@ -33,12 +34,20 @@ class Study:
     seed: int
     skip_failures: bool
 
-    def replicate(self, number: int) -> tuple[tuple[Any, ...], Figures]:
+    def replicate(self, number: int) -> tuple[tuple[Any, ...], KeyedValues]:
         drawn = self.draw(np.random.default_rng([self.seed, number]))
         if not isinstance(drawn, tuple) or len(drawn) != 2:
             raise InputError("draw= must return a pair: the methods' inputs, and the truth.")
         inputs, truth = drawn
-        return (inputs if type(inputs) is tuple else (inputs,)), Figures.of(truth, "the truth")
+        return (inputs if type(inputs) is tuple else (inputs,)), KeyedValues.of(truth, "the truth")
+
+    def prepare_recipes(self) -> None:
+        """Refuse now a recipe that the first sample would stop at."""
+        recipes = {name: m for name, m in self.methods.items() if isinstance(m, Recipe)}
+        inputs = self.replicate(0)[0] if recipes and not self.skip_failures else ()
+        for name, recipe in recipes.items() if inputs else ():
+            with _failing_as(name, 0), listening():
+                recipe.prepare(*inputs)
 
     def results(self, name: str, inputs: tuple[Any, ...], number: int, threads: int) -> Any:
         """What one method gives, by label. A method may return several results in a dict."""
@@ -46,11 +55,13 @@ class Study:
         if isinstance(method, Recipe):
             seed = int(np.random.SeedSequence([self.seed, number, 1]).generate_state(1)[0])
             found = method(*inputs, seed=seed, threads=threads)
-        elif isinstance(self.draw, Population) and not _accepts(method, inputs):
+        elif isinstance(self.draw, StudyPopulation) and not _accepts(method, inputs):
             found = method(inputs[0])
         else:
             found = method(*inputs)
-        if isinstance(self.draw, Population) and callable(getattr(type(found), "estimate", None)):
+        if isinstance(self.draw, StudyPopulation) and callable(
+            getattr(type(found), "estimate", None)
+        ):
             found = found.estimate(*self.draw.indicators)
         if isinstance(found, Mapping):
             return {f"{name}: {part}": result for part, result in found.items()}
@@ -101,7 +112,7 @@ def _count_notes(notes: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=NOTE_COLUMNS)
 
 
-def _run_chunk(shared: tuple[Study, Figures], numbers: range, work: Work) -> Arrays:
+def _run_chunk(shared: tuple[Study, KeyedValues], numbers: range, work: Work) -> Arrays:
     study, first = shared
     indicator, indicators = pd.factorize(first.keys["indicator"])
     totals: dict[str, Any] = {}
@@ -113,7 +124,7 @@ def _run_chunk(shared: tuple[Study, Figures], numbers: range, work: Work) -> Arr
         for name in study.methods:
             results, said = _attempt(study, name, inputs, number, work.threads)
             for label, result in results.items():
-                values, left_over = scores.terms(Figures.of(result, f"'{label}'"), truth)
+                values, left_over = scores.terms(KeyedValues.of(result, f"'{label}'"), truth)
                 said += [("note", message) for message in left_over]
                 known = ~np.isnan(values)
                 totals[label] = totals.get(label, 0) + np.array([np.where(known, values, 0), known])
@@ -128,7 +139,7 @@ def _run_chunk(shared: tuple[Study, Figures], numbers: range, work: Work) -> Arr
     return arrays
 
 
-def _in_order_of(truth: Figures, first: Figures, number: int) -> Figures:
+def _in_order_of(truth: KeyedValues, first: KeyedValues, number: int) -> KeyedValues:
     if truth.keys.equals(first.keys):
         return truth
     rows, _ = truth.rows_for(first)
@@ -137,22 +148,32 @@ def _in_order_of(truth: Figures, first: Figures, number: int) -> Figures:
             f"The truth of replicate {number} has rows that the first lacks. "
             "List every area each time, with NaN where there is no true value."
         )
-    return Figures(truth.name, first.keys, pd.DataFrame({"estimate": truth.take("estimate", rows)}))
+    return KeyedValues(
+        truth.name, first.keys, pd.DataFrame({"estimate": truth.take("estimate", rows)})
+    )
 
 
 def _attempt(
     study: Study, name: str, inputs: tuple[Any, ...], number: int, threads: int
 ) -> tuple[dict[str, Any], list[tuple[str, str]]]:
-    with listening() as heard:
+    with _failing_as(name, number), listening() as heard:
         try:
             results = study.results(name, inputs, number, threads)
-        except Exception as error:
-            if study.skip_failures and isinstance(error, SmallAreaError):
-                return {}, [("failure", str(error))]
-            place = f"Method '{name}' failed on replicate {number}"
-            if isinstance(error, InputError):
-                advice = "To count such failures and go on, give skip_failures=True."
-                raise InputError(f"{place}: {error} {advice}") from error
-            error.add_note(f"{place}.")
-            raise
+        except SmallAreaError as error:
+            if not study.skip_failures:
+                raise
+            return {}, [("failure", str(error))]
     return results, [("warning", message) for message in heard]
+
+
+@contextmanager
+def _failing_as(name: str, number: int) -> Iterator[None]:
+    place = f"Method '{name}' failed on replicate {number}"
+    try:
+        yield
+    except InputError as error:
+        advice = "To count such failures and go on, give skip_failures=True."
+        raise InputError(f"{place}: {error} {advice}") from error
+    except Exception as error:
+        error.add_note(f"{place}.")
+        raise

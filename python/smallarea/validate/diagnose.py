@@ -19,9 +19,10 @@ from smallarea.results.series import split
 from smallarea.results.store import Saveable, load
 from smallarea.runtime.arrays import divide
 from smallarea.runtime.errors import InputError, counted, real_number, warn
+from smallarea.runtime.methods import Fit, method
 from smallarea.validate import residuals
 from smallarea.validate.agreement import check_agreement, steadied
-from smallarea.validate.alignment import Figures
+from smallarea.validate.alignment import KeyedValues
 from smallarea.validate.checks import COLUMNS, Findings
 from smallarea.validate.constraints import check_weights
 
@@ -84,6 +85,7 @@ class Diagnostics(Saveable):
         return f"<p><strong>{self.heading}</strong></p>{rows}"
 
 
+@method
 def diagnose(
     result: Source,
     direct: Source | None = None,
@@ -95,7 +97,7 @@ def diagnose(
     known_variances: bool = False,
     leave_out: bool = True,
     alpha: float = 0.01,
-) -> Diagnostics:
+) -> Fit[Diagnostics]:
     """Check a result against direct estimates, its model's assumptions and its tables.
 
     Passing is not proof: every check compares with the same thin survey.
@@ -135,8 +137,13 @@ def diagnose(
     >>> fit = sa.fay_herriot("y ~ 1", towns, area="town", variance="v")
     >>> sa.diagnose(fit).table.set_index("check").loc["coverage", "verdict"]
     'ok'
+
+    References
+    ----------
+    Brown, Chambers, Heady and Heasman (2001), Evaluation of small area estimation methods,
+    Proceedings of Statistics Canada Symposium 2001.
     """
-    findings = Findings(real_number("alpha", alpha, 1e-12, 0.5))
+    alpha = real_number("alpha", alpha, 1e-12, 0.5)
     estimates, weights = _parts(result)
     if estimates is None and any(x is not None for x in (direct, neighbors, sizes, regions)):
         raise InputError(
@@ -145,16 +152,22 @@ def diagnose(
         )
     if estimates is not None:
         areas = _by_area(estimates, direct, known_variances)
-        findings.keep("areas", areas)
         links = None if neighbors is None else Neighbors.of(neighbors)
         rows = areas.assign(**_sizes_and_regions(areas, sizes, regions))
-        for name, part in rows.groupby("indicator", sort=False, observed=True):
-            _check_indicator(findings, name, part, estimates, links, independent)
-        _check_units(findings, estimates)
-    if weights is not None:
-        check_weights(findings, weights, leave_out)
-    details = {name: pd.concat(parts, ignore_index=True) for name, parts in findings.tables.items()}
-    return Diagnostics(pd.DataFrame(findings.rows, columns=COLUMNS), details)
+
+    def fit() -> Diagnostics:
+        findings = Findings(alpha)
+        if estimates is not None:
+            findings.keep("areas", areas)
+            for name, part in rows.groupby("indicator", sort=False, observed=True):
+                _check_indicator(findings, name, part, estimates, links, independent)
+            _check_units(findings, estimates)
+        if weights is not None:
+            check_weights(findings, weights, leave_out)
+        details = {name: pd.concat(t, ignore_index=True) for name, t in findings.tables.items()}
+        return Diagnostics(pd.DataFrame(findings.rows, columns=COLUMNS), details)
+
+    return fit
 
 
 def is_weights(result: Any) -> bool:
@@ -177,7 +190,7 @@ def _parts(result: Any) -> tuple[Estimates | None, Any]:
 
 def _by_area(estimates: Estimates, direct: Source | None, known_variances: bool) -> pd.DataFrame:
     """The estimates, beside the direct ones and what the model says of each area."""
-    own = Figures.of(estimates, "the estimates")
+    own = KeyedValues.of(estimates, "the estimates")
     table = estimates.table[[*estimates.keys, "estimate", "mse", "cv"]].reset_index(drop=True)
     table = table.assign(direct=np.nan, direct_variance=np.nan)
     kept, n = estimates.details.get("areas"), own.take("n", np.arange(len(table)))
@@ -188,7 +201,7 @@ def _by_area(estimates: Estimates, direct: Source | None, known_variances: bool)
             joined = table[keys].merge(kept[keys + columns], on=keys, how="left")
             table = table.assign(**{name: joined[name].astype(float) for name in columns})
     if direct is not None:
-        given = Figures.of(direct, "the direct estimates")
+        given = KeyedValues.of(direct, "the direct estimates")
         rows, notes = given.rows_for(own)
         n = given.take("n", rows)
         for note in notes:

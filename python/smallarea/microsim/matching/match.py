@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from functools import partial
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -15,27 +16,37 @@ from smallarea.microsim.matching.files import Classes, File
 from smallarea.microsim.matching.pairs import Pairing
 from smallarea.microsim.matching.result import Matches
 from smallarea.numerics.features import Features
-from smallarea.numerics.nearest import DISTANCES, Metric
+from smallarea.numerics.nearest import Metric
 from smallarea.runtime.arrays import Ints
 from smallarea.runtime.checkpoints import Arrays
-from smallarea.runtime.errors import InputError, counted, listing, one_of, warn, whole_number
+from smallarea.runtime.errors import (
+    InputError,
+    counted,
+    listing,
+    one_of,
+    together,
+    warn,
+    whole_number,
+)
 from smallarea.runtime.executors import Executor
+from smallarea.runtime.methods import Fit, method
 from smallarea.runtime.resources import Resources
 from smallarea.runtime.seeds import seed_of
 
 Names = str | Sequence[str]
 
 
+@method
 def match(
     recipients: Source,
     donors: Source,
     on: Names = (),
     *,
-    method: str = "nearest",
+    method: Literal["nearest", "random", "constrained", "exact"] = "nearest",
     within: Names = (),
     columns: Names | None = None,
     categorical: Names = (),
-    distance: str = "gower",
+    distance: Literal["gower", "euclidean", "manhattan", "hassanat"] = "gower",
     standardize: bool = True,
     k: int = 1,
     id: str | None = None,
@@ -44,12 +55,12 @@ def match(
     donor_weight: str | None = None,
     imputations: int = 1,
     resample: bool | None = None,
-    unmatched: str = "refuse",
+    unmatched: Literal["refuse", "keep"] = "refuse",
     seed: int = 0,
     threads: int | None = None,
     executor: Executor | None = None,
     progress: bool | None = None,
-) -> Matches:
+) -> Fit[Matches]:
     """Give each recipient the values of a donor who is like it.
 
     Unless the match is exact, the fused file takes the donated columns to be independent of the
@@ -90,25 +101,33 @@ def match(
     threads, executor, progress
         How the work is run. They do not change the result.
 
+    Returns
+    -------
+    Matches
+
     Examples
     --------
     >>> import smallarea as sa
     >>> donors = {"age": [20, 40, 70], "spending": [150, 320, 210]}
     >>> sa.match({"age": [66, 23]}, donors, on=["age"]).table["spending"].tolist()
     [210, 150]
+
+    References
+    ----------
+    D'Orazio, Di Zio and Scanu (2006), Statistical Matching: Theory and Practice, Wiley.
     """
     on, within = _names("on", on), _names("within", within)
     categorical = _names("categorical", categorical)
     _require_options(method, on, k, imputations, resample)
-    one_of("distance", distance, DISTANCES)
     one_of("standardize", standardize, [True, False])
-    one_of("unmatched", unmatched, ["refuse", "keep"])
     seed = seed_of(seed)
     if method in ("exact", "random"):
         on, within = [], list(dict.fromkeys(on + within))
     on = [name for name in on if name not in within]
-    taking = File.read(recipients, "the recipients", id, weight, within)
-    giving = File.read(donors, "the donors", donor_id, donor_weight, within)
+    taking, giving = together(
+        lambda: File.read(recipients, "the recipients", id, weight, within),
+        lambda: File.read(donors, "the donors", donor_id, donor_weight, within),
+    )
     donated = _donated(columns, taking, giving, imputations)
     for name in categorical:
         column(giving.frame, name, giving.where)
@@ -116,31 +135,36 @@ def match(
     classes = Classes.of(within, taking, giving, givers)
     if unmatched == "refuse" or (classes.of_recipient < 0).all():
         classes.require_matched(taking, giving, givers)
+
+    def fused(links: Arrays) -> Matches:
+        table = _with_unmatched(links, np.flatnonzero(classes.of_recipient < 0), imputations)
+        shared = [] if method == "exact" else [*on, *within]
+        return _fused(table, taking, giving, donated, shared, {*categorical, *within}, method)
+
     if method == "exact":
-        links = _exact(classes, giving, givers)
-    else:
-        _require_enough(classes, giving, givers, k)
-        by_class = np.argsort(classes.of_donor, kind="stable")
-        givers, takers = givers[by_class], _takers(classes, taking, method)
-        points, metric = _points(
-            on, categorical, taking, giving, takers, givers, distance, standardize
-        )
-        pairing = Pairing(
-            np.column_stack([points[0], classes.of_recipient[takers]]),
-            taking.weights[takers],
-            np.column_stack([points[1], classes.of_donor[by_class]]),
-            giving.weights[givers],
-            metric,
-            k,
-            seed,
-            imputations > 1 and method != "constrained" if resample is None else resample,
-        )
+        return partial(fused, _exact(classes, giving, givers))
+    _require_enough(classes, giving, givers, k)
+    by_class = np.argsort(classes.of_donor, kind="stable")
+    givers, takers = givers[by_class], _takers(classes, taking, method)
+    points, metric = _points(on, categorical, taking, giving, takers, givers, distance, standardize)
+    pairing = Pairing(
+        np.column_stack([points[0], classes.of_recipient[takers]]),
+        taking.weights[takers],
+        np.column_stack([points[1], classes.of_donor[by_class]]),
+        giving.weights[givers],
+        metric,
+        k,
+        seed,
+        imputations > 1 and method != "constrained" if resample is None else resample,
+    )
+
+    def fit() -> Matches:
         resources = Resources(threads, executor, progress)
         links = pairing.links(method == "constrained", imputations, resources)
         links |= {"recipient": takers[links["recipient"]], "donor": givers[links["donor"]]}
-    links = _with_unmatched(links, np.flatnonzero(classes.of_recipient < 0), imputations)
-    shared = [] if method == "exact" else on + within
-    return _fused(links, taking, giving, donated, shared, {*categorical, *within}, method)
+        return fused(links)
+
+    return fit
 
 
 def _names(option: str, given: Any) -> list[str]:
@@ -152,7 +176,6 @@ def _names(option: str, given: Any) -> list[str]:
 
 
 def _require_options(method: str, on: list[str], k: int, imputations: int, resample: Any) -> None:
-    one_of("method", method, ["nearest", "random", "constrained", "exact"])
     one_of("resample", resample, [None, True, False])
     if not on and method != "random":
         raise InputError(f"method='{method}' needs on=, the columns that both files have.")

@@ -5,29 +5,23 @@ from __future__ import annotations
 import html
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from functools import partial
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from smallarea._public import METHODS
 from smallarea.data.read import Source
 from smallarea.indicators.kinds import Indicator
 from smallarea.results.estimates import Estimates, Text, format_number
 from smallarea.results.store import Saveable
-from smallarea.runtime.errors import (
-    InputError,
-    alternatives,
-    counted,
-    listing,
-    one_of,
-    warn,
-    whole_number,
-)
+from smallarea.runtime.errors import InputError, alternatives, counted, listing, warn, whole_number
 from smallarea.runtime.executors import Executor
+from smallarea.runtime.methods import Fit, method
+from smallarea.runtime.registry import is_method
 from smallarea.runtime.resources import Resources
 from smallarea.validate import scores, study
-from smallarea.validate.populations import Population
+from smallarea.validate.populations import StudyPopulation
 from smallarea.validate.recipes import Recipe
 from smallarea.validate.side_by_side import side_by_side
 
@@ -101,6 +95,7 @@ class Comparison(Saveable):
         return f"<p><strong>{self.heading}</strong></p>{rows}{remarks}"
 
 
+@method
 def compare(
     methods: Any,
     *indicators: Indicator | Estimates,
@@ -113,12 +108,12 @@ def compare(
     draw: Callable[[np.random.Generator], Any] | None = None,
     replicates: int = 200,
     seed: int = 0,
-    relative_to: str = "mean",
+    relative_to: Literal["mean", "replicate"] = "mean",
     skip_failures: bool = False,
     threads: int | None = None,
     executor: Executor | None = None,
     progress: bool | None = None,
-) -> Comparison:
+) -> Fit[Comparison]:
     """Set results side by side, or score methods over repeated samples.
 
     Parameters
@@ -162,8 +157,12 @@ def compare(
     >>> scored = sa.compare({"high": 1.1 * truth, "flat": 0 * truth + 15}, truth=truth)
     >>> scored.overall["mean_absolute_error"].round(2).tolist()
     [1.5, 5.0]
+
+    References
+    ----------
+    Tzavidis, Zhang, Luna, Schmid and Rojas-Perilla (2018), From start to finish: a framework for
+    the production of small area official statistics, JRSS A 181.
     """
-    one_of("relative_to", relative_to, ["mean", "replicate"])
     given = {"truth": truth, "population": population, "draw": draw}
     if len(sources := [name for name, value in given.items() if value is not None]) > 1:
         raise InputError(f"Give only one of {listing(sources)}: each says what the truth is.")
@@ -172,16 +171,17 @@ def compare(
     if population is None and any(isinstance(item, Indicator) for item in indicators):
         raise InputError("Indicators say what to estimate from population=, which is missing.")
     if population is None and draw is None:
-        return Comparison(*side_by_side(_by_name(methods, *indicators), truth))
+        return partial(Comparison, *side_by_side(_by_name(methods, *indicators), truth))
     if population is not None:
-        draw, indicators = Population.of(population, indicators, area, id, strata, sample), ()
+        draw, indicators = StudyPopulation.of(population, indicators, area, id, strata, sample), ()
     if not callable(draw):
         raise InputError("draw= is a function that takes a generator and returns (inputs, truth).")
     functions = {k: _runnable(k, v, draw) for k, v in _by_name(methods, *indicators).items()}
     plan = study.Study(functions, draw, whole_number("seed", seed), skip_failures)
     replicates = whole_number("replicates", replicates, least=1)
     resources = Resources(threads, executor, progress)
-    return _of_study(*study.run(plan, replicates, relative_to, resources), replicates=replicates)
+    plan.prepare_recipes()
+    return lambda: _of_study(*study.run(plan, replicates, relative_to, resources), times=replicates)
 
 
 def _by_name(methods: Any, *more: Any) -> dict[str, Any]:
@@ -200,9 +200,9 @@ def _by_name(methods: Any, *more: Any) -> dict[str, Any]:
 
 
 def _runnable(name: str, method: Any, draw: Any) -> Callable[..., Any]:
-    if isinstance(draw, Population):
+    if isinstance(draw, StudyPopulation):
         is_ours = getattr(method, "__module__", "").startswith("smallarea.")
-        if is_ours and getattr(method, "__name__", None) in METHODS:
+        if is_ours and is_method(getattr(method, "__name__", None)):
             method = method.__name__
         if isinstance(method, str | Mapping):
             return Recipe.of(method, draw.indicators)
@@ -215,7 +215,7 @@ def _runnable(name: str, method: Any, draw: Any) -> Callable[..., Any]:
 
 
 def _of_study(
-    table: pd.DataFrame, history: pd.DataFrame, notes: pd.DataFrame, *, replicates: int
+    table: pd.DataFrame, history: pd.DataFrame, notes: pd.DataFrame, *, times: int
 ) -> Comparison:
     overall = scores.overall(table)
     # Areas of one replicate are not independent, but replicates are.
@@ -223,5 +223,5 @@ def _of_study(
     overall.insert(overall.columns.get_loc("coverage") + 1, "coverage_std_error", noise.to_numpy())
     failures = notes[notes["kind"] == "failure"].groupby("method", sort=False)["replicates"].sum()
     for name, count in failures.items():
-        warn(f"'{name}' failed on {count:,} of {replicates:,} replicates, which its scores omit.")
-    return Comparison(table, overall, notes, history, replicates)
+        warn(f"'{name}' failed on {count:,} of {times:,} replicates, which its scores omit.")
+    return Comparison(table, overall, notes, history, times)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from smallarea.results.estimates import Estimates
 from smallarea.runtime.arrays import Floats
 from smallarea.runtime.errors import InputError, counted, one_of, real_number
 from smallarea.runtime.executors import Executor
+from smallarea.runtime.methods import Fit, method
 from smallarea.runtime.resources import Resources
 from smallarea.tables import spree_results, variation
 from smallarea.tables.agreement import reconcile_margins, reconcile_mode
@@ -29,6 +30,7 @@ from smallarea.tables.spree_results import Variation
 ADVICE = "Check impossible=."
 
 
+@method
 def spree(
     survey: Survey | Source,
     constraints: Constraints | Sequence[Source] | Mapping[Any, Source],
@@ -42,13 +44,13 @@ def spree(
     odds_ratio_sd: float | None = None,
     odds_sd: float | None = None,
     impossible: Source | None = None,
-    reconcile: str | None = None,
+    reconcile: Literal["scale", "keep"] | None = None,
     reference: Mapping[str, Any] | None = None,
     truth: Source | None = None,
     threads: int | None = None,
     executor: Executor | None = None,
     progress: bool | None = None,
-) -> Estimates:
+) -> Fit[Estimates]:
     """Estimate each area's cross-table from its margins and a sample's odds ratios.
 
     Parameters
@@ -99,81 +101,89 @@ def spree(
     >>> fit = sa.spree(sample, {"own": halves, "car": halves}, "car", odds_ratio_sd=0.3)
     >>> fit.table.query("indicator == 'count'")["estimate"].round(6).tolist()
     [75.0, 25.0, 25.0, 75.0]
+
+    References
+    ----------
+    Simpson and Tranmer (2005), Combining sample and census data in small area estimates: iterative
+    proportional fitting with standard software, The Professional Geographer 57.
     """
     stated = {"odds_ratio": odds_ratio_sd, "odds": odds_sd}
     given = {n: real_number(f"{n}_sd", sd, 0, 100) for n, sd in stated.items() if sd is not None}
     if given and earlier is not None:
         raise InputError("Give either earlier= or the deviations between areas, not both.")
     one_of("shrink", shrink, [True, False])
-    mode = reconcile_mode(reconcile, constraints)
     inputs = Inputs.of(survey, constraints, outcome, source, by, geography, impossible)
     counts, design_effect = inputs.effective_counts
-    interaction = estimate_interaction(counts, inputs.logits, shrink)
-    problem, reconciled = reconcile_margins(inputs.problem(interaction.shares), mode)
-    resources = Resources(threads, executor, progress)
-    solution = solve(problem, Settings(), ADVICE, resources)
-    tables = solution.cells.reshape(-1, *inputs.logits.possible.shape)
+    flat = (counts.sum(axis=1, keepdims=True) + 1e-9) * inputs.logits.possible
+    mode = reconcile_mode(reconcile, constraints)
+    problem, reconciled = reconcile_margins(inputs.problem(flat), mode)
     freedom = inputs.freedom(problem)
-    errors = freedom.restrict(interaction.errors)
-    spread = _variation(inputs, freedom, tables, errors, given, earlier)
-    variances = freedom.variances(tables, inputs.group_of_area, errors + spread.covariance)
-    estimates, shown = tables, interaction
-    if source == "independence":
-        # The national interaction still says where the truth lies, and so how far off this is.
-        flat = (counts.sum(axis=1, keepdims=True) + 1e-9) * inputs.logits.possible
-        shown = replace(interaction, shares=flat, errors=np.zeros_like(interaction.errors))
-        rows = replace(problem.rows, seed=flat.ravel())
-        solution = solve(replace(problem, rows=rows), Settings(), ADVICE, resources)
-        estimates = solution.cells.reshape(tables.shape)
-
-    details = {
-        "fit": solution.fit,
-        "odds_ratios": spree_results.odds_ratios(inputs, shown, reference),
-    }
-    details |= {"reconciled": reconciled} if len(reconciled) else {}
-    parameters: dict[str, Any] = {"source": source, "design_effect": design_effect}
-    if interaction.between is not None:
-        between = deviations(interaction.between, inputs.logits.components)
-        parameters |= {f"source_{name}_sd": value for name, value in between.items()}
-    if spread.covariance.any():
-        within = deviations(spread.covariance, freedom.components)
-        parameters |= {f"{name}_sd": value for name, value in within.items()}
+    known = _known_variation(inputs, freedom, given, earlier)
+    baseline = inputs.reference_cell(reference)
     if truth is not None:
-        parameters |= spree_results.accuracy(inputs, estimates, truth)
-    return Estimates.build(
-        **spree_results.figures(inputs, problem, estimates, tables, variances, solution.fit),
-        method="spree",
-        uncertainty=spree_results.uncertainty(inputs, problem, spread),
-        complete=spread.missing is None,
-        bounds={"count": (0.0, np.inf), "proportion": (0.0, 1.0)},
-        parameters=parameters,
-        details=details,
-    )
+        # Any table shows whether the truth's labels are these.
+        spree_results.accuracy(inputs, flat[inputs.group_of_area], truth)
+
+    def scaled(seed: Floats) -> tuple[Floats, pd.DataFrame]:
+        seeded = replace(problem, rows=replace(problem.rows, seed=seed.ravel()))
+        solution = solve(seeded, Settings(), ADVICE, Resources(threads, executor, progress))
+        return solution.cells.reshape(-1, *seed.shape[1:]), solution.fit
+
+    def fit() -> Estimates:
+        interaction = estimate_interaction(counts, inputs.logits, shrink)
+        tables, met = scaled(interaction.shares)
+        estimates, errors = tables, freedom.restrict(interaction.errors)
+        spread = known or _sample_variation(inputs, freedom, tables, errors)
+        variances = freedom.variances(tables, inputs.group_of_area, errors + spread.covariance)
+        if source == "independence":
+            # The national interaction still says where the truth lies, and so how far off this is.
+            interaction = replace(interaction, shares=flat, errors=0 * interaction.errors)
+            estimates, met = scaled(flat)
+        ratios = spree_results.odds_ratios(inputs, interaction, baseline)
+        details = {"fit": met, "odds_ratios": ratios}
+        details |= {"reconciled": reconciled} if len(reconciled) else {}
+        parameters: dict[str, Any] = {"source": source, "design_effect": design_effect}
+        if interaction.between is not None:
+            between = deviations(interaction.between, inputs.logits.components)
+            parameters |= {f"source_{name}_sd": value for name, value in between.items()}
+        if spread.covariance.any():
+            within = deviations(spread.covariance, freedom.components)
+            parameters |= {f"{name}_sd": value for name, value in within.items()}
+        if truth is not None:
+            parameters |= spree_results.accuracy(inputs, estimates, truth)
+        return Estimates.build(
+            **spree_results.columns(inputs, problem, estimates, tables, variances, met),
+            method="spree",
+            uncertainty=spree_results.uncertainty(inputs, problem, spread),
+            complete=spread.missing is None,
+            bounds={"count": (0.0, np.inf), "proportion": (0.0, 1.0)},
+            parameters=parameters,
+            details=details,
+        )
+
+    return fit
 
 
-def _variation(
-    inputs: Inputs,
-    freedom: variation.Freedom,
-    tables: Floats,
-    errors: Floats,
-    given: dict[str, float],
-    earlier: Source | None,
-) -> Variation:
-    """From the user, or else an earlier census, or else the sample's area codes."""
-    components, none = freedom.components, np.zeros_like(errors[0])
+def _known_variation(
+    inputs: Inputs, freedom: variation.Freedom, given: dict[str, float], earlier: Source | None
+) -> Variation | None:
+    """From the user, or else an earlier census. None leaves it to the sample."""
+    components, none = freedom.components, np.zeros((freedom.free.shape[1],) * 2)
     if given:
         covariance = sum((given.get(n, 0) ** 2 * part for n, part in components.items()), none)
         absent = [name for name in components if name not in given]
         missing = f"the {absent[0].replace('_', ' ')} (give {absent[0]}_sd=)" if absent else None
         return Variation(covariance, "as given", missing)
+    if earlier is None:
+        return Variation(none, None) if inputs.is_own_source else None
     if inputs.is_own_source:
-        if earlier is not None:
-            raise InputError(
-                "earlier= shows how areas vary about a wider source, and there is none."
-            )
-        return Variation(none, None)
-    if earlier is not None:
-        return Variation(_from_earlier(inputs, freedom, earlier), "from an earlier census")
+        raise InputError("earlier= shows how areas vary about a wider source, and there is none.")
+    return Variation(_from_earlier(inputs, freedom, earlier), "from an earlier census")
+
+
+def _sample_variation(
+    inputs: Inputs, freedom: variation.Freedom, tables: Floats, errors: Floats
+) -> Variation:
     sample, keys = inputs.sample, inputs.places.keys()
     if inputs.sample_area is not None:
         for attempt, cluster in enumerate(sample.clusterings() or [None]):
@@ -186,7 +196,7 @@ def _variation(
                 overstated = ", which here includes that between clusters" * (attempt > 0)
                 return Variation(found, f"from the sample's area codes{overstated}")
     advice = "give earlier=, odds_ratio_sd= or a sample with several records in some areas"
-    return Variation(none, None, f"the odds ratios ({advice})")
+    return Variation(np.zeros_like(errors[0]), None, f"the odds ratios ({advice})")
 
 
 def _from_earlier(inputs: Inputs, freedom: variation.Freedom, earlier: Source) -> Floats:

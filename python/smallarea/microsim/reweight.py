@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
-from smallarea.calibration.linking import link
+from typing import Literal
+
 from smallarea.calibration.solver import Link
 from smallarea.data.constraints import Constraints
 from smallarea.data.survey import Survey
 from smallarea.microsim.fractional import solve
-from smallarea.microsim.pools import Pools
 from smallarea.microsim.problem import Problem
 from smallarea.microsim.weights import Weights
 from smallarea.runtime.errors import counted, listing, warn
 from smallarea.runtime.executors import Executor
+from smallarea.runtime.methods import Fit, method
 from smallarea.runtime.resources import Resources
 
 
+@method
 def reweight(
     survey: Survey,
     constraints: Constraints,
-    method: str = "gregwt",
+    method: Literal["gregwt", "raking", "logit", "linear"] = "gregwt",
     bounds: tuple[float, float] | None = None,
     pool: str | None = None,
     *,
@@ -26,7 +28,7 @@ def reweight(
     threads: int | None = None,
     executor: Executor | None = None,
     progress: bool | None = None,
-) -> Weights:
+) -> Fit[Weights]:
     """Give every survey record a weight in every area, so that the area's tables are reproduced.
 
     An area whose tables cannot be met keeps its size, gets the least total absolute error that is
@@ -64,20 +66,25 @@ def reweight(
     [3.0, 3.0, 4.0]
     >>> weights.estimate(sa.Mean("income")).table["estimate"].round(6).tolist()
     [22.0, 14.0]
+
+    References
+    ----------
+    Deville and Särndal (1992), Calibration estimators in survey sampling, JASA 87.
+
+    Rahman, Harding, Tanton and Liu (2010), Methodological issues in spatial microsimulation
+    modelling for small area estimation, International Journal of Microsimulation 3.
     """
-    problem = pose(survey, constraints, Link.of(method, bounds, absolute_bounds), pool)
+    problem = Problem.of(survey, constraints, Link.of(method, bounds, absolute_bounds), pool)
     problem.require_attainable_sizes()
-    fitted = solve(problem, Resources(threads, executor, progress))
-    weights = Weights(method, survey, problem, fitted)
-    if len(stopped := weights.fit.loc[weights.fit["status"] == "stopped", "area"]):
-        warn(
-            f"The search stopped short of the tables in {counted(len(stopped), 'area')}: "
-            f"{listing(stopped)}. See `fit` for how far."
-        )
-    return weights
 
+    def fit() -> Weights:
+        fitted = solve(problem, Resources(threads, executor, progress))
+        weights = Weights(method, survey, problem, fitted)
+        if len(stopped := weights.fit.loc[weights.fit["status"] == "stopped", "area"]):
+            warn(
+                f"The search stopped short of the tables in {counted(len(stopped), 'area')}: "
+                f"{listing(stopped)}. See `fit` for how far."
+            )
+        return weights
 
-def pose(survey: Survey, constraints: Constraints, how: Link, pool: str | None) -> Problem:
-    linked = link(survey, constraints)
-    pools = Pools.of(survey, linked.geography, pool, linked.size)
-    return Problem(linked, pools, how, survey.weight_values, survey.order)
+    return fit

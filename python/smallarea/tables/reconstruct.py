@@ -4,17 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from smallarea.data.codes import Codes
 from smallarea.data.read import Source
-from smallarea.data.reconcile import MODES
 from smallarea.runtime.arrays import Floats, Ints
-from smallarea.runtime.errors import InputError, alternatives, one_of, real_number
+from smallarea.runtime.errors import InputError, alternatives, real_number
 from smallarea.runtime.executors import Executor
+from smallarea.runtime.methods import Fit, method
 from smallarea.runtime.resources import Resources
 from smallarea.runtime.seeds import seed_of
 from smallarea.tables import memory
@@ -87,6 +87,7 @@ class People:
         )
 
 
+@method
 def reconstruct(
     base: Source,
     attributes: Mapping[str, Source | Mapping[str, Any]],
@@ -94,14 +95,14 @@ def reconstruct(
     *,
     geography: Source | None = None,
     count: str = "count",
-    reconcile: str | None = None,
+    reconcile: Literal["scale", "keep"] | None = None,
     seed: int = 0,
     tolerance: float = 1e-10,
     max_iterations: int = 1000,
     threads: int | None = None,
     executor: Executor | None = None,
     progress: bool | None = None,
-) -> FittedTable:
+) -> Fit[FittedTable]:
     """Build each area's individuals from a chain of conditional tables, with no survey records.
 
     Each attribute's table is fitted to the individuals built so far and to its local margins,
@@ -139,33 +140,44 @@ def reconstruct(
     0  adult   no
     1  adult  yes
     2  child   no
+
+    References
+    ----------
+    Birkin and Clarke (1988), SYNTHESIS: a synthetic spatial information system for urban and
+    regional analysis, Environment and Planning A 20.
     """
     if not isinstance(attributes, Mapping) or not attributes:
         raise InputError(
             "Give attributes as a dict, such as {'work': {'table': ..., 'margins': [...]}}."
         )
     settings = Settings.of(tolerance, max_iterations)
-    one_of("reconcile", reconcile, MODES)
     streams = np.random.SeedSequence(seed_of(seed)).generate_state(len(attributes), np.uint64)
     people = _first_people(base, area_columns(by), geography, count)
     steps: list[Step] = []
     for name, given in attributes.items():
         known = [*people.places.columns, *people.columns, *(step.attribute for step in steps)]
         steps.append(_read_step(str(name), given, known, people.places, geography, count))
-    fits, records, resources = [], [], Resources(threads, executor, progress)
-    for step, stream in zip(steps, streams.tolist(), strict=True):
-        problem, group, categories = _problem(people, step)
-        problem, record = reconcile_margins(problem, reconcile)
-        solution = solve(problem, replace(settings, whole=stream), ADVICE, resources)
-        cells, fit = _with_everyone(problem, solution.cells, solution.fit, stream)
-        values = np.empty(len(group), dtype=np.min_scalar_type(len(categories)))
-        dealt = np.repeat(np.resize(np.arange(len(categories)), cells.size), cells.ravel())
-        values[people.shuffled_within(group, stream)] = dealt
-        people = replace(people, columns=people.columns | {step.attribute: (categories, values)})
-        fits.append(fit.assign(attribute=step.attribute)[["area", "attribute", *fit.columns[1:]]])
-        records.append(record)
-    reconciled = pd.concat([r for r in records if len(r)] or records, ignore_index=True)
-    return _result(people, pd.concat(fits, ignore_index=True), reconciled, count)
+    # The later steps' problems depend on the draws.
+    first = _problem(people, steps[0], reconcile)
+
+    def fit() -> FittedTable:
+        built, records, resources = people, [], Resources(threads, executor, progress)
+        fits: list[pd.DataFrame] = []
+        for step, stream in zip(steps, streams.tolist(), strict=True):
+            problem, record, group, codes = _problem(built, step, reconcile) if fits else first
+            solution = solve(problem, replace(settings, whole=stream), ADVICE, resources)
+            cells, met = _with_everyone(problem, solution.cells, solution.fit, stream)
+            values = np.empty(len(group), dtype=np.min_scalar_type(len(codes)))
+            dealt = np.repeat(np.resize(np.arange(len(codes)), cells.size), cells.ravel())
+            values[built.shuffled_within(group, stream)] = dealt
+            built = replace(built, columns=built.columns | {step.attribute: (codes, values)})
+            met.insert(1, "attribute", step.attribute)
+            fits.append(met)
+            records.append(record)
+        reconciled = pd.concat([r for r in records if len(r)] or records, ignore_index=True)
+        return _result(built, pd.concat(fits, ignore_index=True), reconciled, count)
+
+    return fit
 
 
 def _first_people(base: Source, by: list[str], geography: Source | None, count: str) -> People:
@@ -220,10 +232,10 @@ def _read_step(
     return Step(name, table, margins, smoothing, given.get("impossible"))
 
 
-def _problem(people: People, step: Step) -> tuple[Problem, Ints, Codes]:
-    """Area x kind of individual x attribute, each individual's area and kind, and the categories.
+def _problem(people: People, step: Step, mode: str | None) -> tuple[Problem, Any, Ints, Codes]:
+    """Area x kind of individual x attribute. Kinds differ only in what the step's tables mention.
 
-    Kinds differ only in the attributes that the step's tables mention.
+    With it come the totals that gave way, each individual's area and kind, and the categories.
     """
     places, sheets = people.places, [step.table, *step.margins]
     mentioned = {name for sheet in sheets for name in sheet.columns}
@@ -247,7 +259,8 @@ def _problem(people: People, step: Step) -> tuple[Problem, Ints, Codes]:
     seed = Seed(of_area, np.arange(len(tables) + 1) * count * width, tables.ravel(), cells)
     margins = [_with_empty_areas(tally, people), *step.margins]
     problem = assemble(seed, margins, places, categories, Demands(integer=True))
-    return problem, people.area * count + kind[row], categories[step.attribute]
+    group = people.area * count + kind[row]
+    return *reconcile_margins(problem, mode), group, categories[step.attribute]
 
 
 def _with_empty_areas(tally: Sheet, people: People) -> Sheet:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Literal
 
 import numpy as np
 
@@ -11,41 +12,33 @@ from smallarea.data.survey import Survey
 from smallarea.microsim.floors import whole_size
 from smallarea.microsim.fractional import solve
 from smallarea.microsim.problem import Problem
-from smallarea.microsim.reweighting import pose
 from smallarea.microsim.selection import Search, free_link, select
 from smallarea.microsim.weights import Weights
 from smallarea.runtime.arrays import Floats
-from smallarea.runtime.errors import (
-    InputError,
-    counted,
-    listing,
-    one_of,
-    real_number,
-    whole_number,
-)
+from smallarea.runtime.errors import InputError, counted, listing, real_number, whole_number
 from smallarea.runtime.executors import Executor
+from smallarea.runtime.methods import Fit, method
 from smallarea.runtime.resources import Resources
 from smallarea.runtime.seeds import seed_of
 
-METHODS = ("anneal", "hill_climb", "genetic", "sequential")
 
-
+@method
 def synthesize(
     survey: Survey,
     constraints: Constraints,
-    method: str = "anneal",
+    method: Literal["anneal", "hill_climb", "genetic", "sequential"] = "anneal",
     seed: int = 0,
     pool: str | None = None,
     *,
-    start: str = "calibrated",
-    objective: str = "tae",
+    start: Literal["calibrated", "random"] = "calibrated",
+    objective: Literal["tae", "rssz"] = "tae",
     max_uses: int | None = None,
     acceptable: float | Mapping[str, float] | None = None,
     patience: int | None = None,
     threads: int | None = None,
     executor: Executor | None = None,
     progress: bool | None = None,
-) -> Weights:
+) -> Fit[Weights]:
     """Fill every area with whole survey records, so that its tables are met as well as they can be.
 
     Each area gets exactly its size, rounded to the nearest whole number with a half going up.
@@ -88,22 +81,25 @@ def synthesize(
     >>> pets = {"area": ["Ash"], "cat": [3], "dog": [3]}
     >>> sa.synthesize(survey, sa.Constraints({"car": cars, "pet": pets})).of("Ash").tolist()
     [2, 1, 3]
+
+    References
+    ----------
+    Voas and Williamson (2000), An evaluation of the combinatorial optimisation approach to the
+    creation of synthetic microdata, International Journal of Population Geography 6.
     """
     max_uses = None if max_uses is None else min(whole_number("max_uses", max_uses, 1), 2**31)
-    options = (
-        one_of("method", method, METHODS),
-        one_of("start", start, ["calibrated", "random"]),
-        seed_of(seed),
-        one_of("objective", objective, ["tae", "rssz"]),
-        max_uses,
-        None if patience is None else min(whole_number("patience", patience, least=1), 2**62),
-    )
-    problem = pose(survey, constraints, free_link(max_uses), pool)
+    patience = None if patience is None else min(whole_number("patience", patience, 1), 2**62)
+    problem = Problem.of(survey, constraints, free_link(max_uses), pool)
     _require_enough_records(problem, max_uses)
-    search = Search(*options, _by_cell(acceptable, problem))
+    by_cell = _by_cell(acceptable, problem)
+    search = Search(method, start, seed_of(seed), objective, max_uses, patience, by_cell)
     resources = Resources(threads, executor, progress)
-    fitted = solve(problem, resources)
-    return Weights(method, survey, problem, fitted, select(problem, fitted, search, resources))
+
+    def fit() -> Weights:
+        fitted = solve(problem, resources)
+        return Weights(method, survey, problem, fitted, select(problem, fitted, search, resources))
+
+    return fit
 
 
 def _require_enough_records(problem: Problem, max_uses: int | None) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from smallarea.data.constraints import Constraints
 from smallarea.data.read import Source
 from smallarea.runtime.errors import InputError, one_of, real_number, whole_number
 from smallarea.runtime.executors import Executor
+from smallarea.runtime.methods import Fit, method
 from smallarea.runtime.resources import Resources
 from smallarea.tables.agreement import reconcile_margins, reconcile_mode
 from smallarea.tables.demands import Demands
@@ -29,6 +30,7 @@ FORBIDDEN_ADVICE = (
 )
 
 
+@method
 def ipf(
     seed: Source | None,
     margins: Sequence[Source] | Mapping[Any, Source] | Constraints,
@@ -36,11 +38,11 @@ def ipf(
     *,
     geography: Source | None = None,
     count: str = "count",
-    reconcile: str | None = None,
+    reconcile: Literal["scale", "keep"] | None = None,
     smoothing: float = 0.0,
     impossible: Source | None = None,
-    forbidden: str = "refuse",
-    blanks: str = "refuse",
+    forbidden: Literal["refuse", "relax"] = "refuse",
+    blanks: Literal["refuse", "free"] = "refuse",
     integer: bool = False,
     random_seed: int = 0,
     tolerance: float = 1e-10,
@@ -50,7 +52,7 @@ def ipf(
     threads: int | None = None,
     executor: Executor | None = None,
     progress: bool | None = None,
-) -> FittedTable:
+) -> Fit[FittedTable]:
     """Scale a table until it meets known margins, keeping its odds ratios.
 
     Parameters
@@ -106,36 +108,41 @@ def ipf(
     >>> sa.ipf(np.ones((2, 2)), {0: [10, 30], 1: [20, 20]}).array
     array([[ 5.,  5.],
            [15., 15.]])
+
+    References
+    ----------
+    Deming and Stephan (1940), On a least squares adjustment of a sampled frequency table when the
+    expected marginal totals are known, Annals of Mathematical Statistics 11.
     """
     demands = Demands(
         smoothing=real_number("smoothing", smoothing, 0),
         impossible=impossible,
-        blanks=one_of("blanks", blanks, ["refuse", "free"]) == "free",
+        blanks=blanks == "free",
         integer=bool(one_of("integer", integer, [False, True])),
         copies=8 * whole_number("steps", steps),
     )
     settings = Settings.of(
         tolerance,
         max_iterations,
-        strict=one_of("forbidden", forbidden, ["refuse", "relax"]) == "refuse",
+        strict=forbidden == "refuse",
         trace=bool(one_of("trace", trace, [False, True])),
         whole=whole_number("random_seed", random_seed) % 2**64 if integer else None,
     )
-    reconcile = reconcile_mode(reconcile, margins)
     if not _is_array(seed, margins):
         problem = frame_problem(seed, margins, area_columns(by, margins), geography, count, demands)
     elif geography is None:
         problem = array_problem(seed, margins, by, demands)
     else:
         raise InputError("geography= needs labels, so give the seed and margins as long frames.")
-    problem, reconciled = reconcile_margins(problem, reconcile)
-    resources = Resources(threads, executor, progress)
-    solution = solve(problem, settings, FORBIDDEN_ADVICE, resources)
-    cells = solution.cells.astype(np.int64) if integer else solution.cells
-    result = FittedTable(
-        **problem.present(cells), fit=solution.fit, reconciled=reconciled, trace=solution.trace
-    )
-    return replace(result, steps=_steps(problem, result, steps)) if steps else result
+    problem, reconciled = reconcile_margins(problem, reconcile_mode(reconcile, margins))
+
+    def fit() -> FittedTable:
+        found = solve(problem, settings, FORBIDDEN_ADVICE, Resources(threads, executor, progress))
+        cells = problem.present(found.cells.astype(np.int64) if integer else found.cells)
+        result = FittedTable(**cells, fit=found.fit, reconciled=reconciled, trace=found.trace)
+        return replace(result, steps=_steps(problem, result, steps)) if steps else result
+
+    return fit
 
 
 def _is_array(seed: Any, margins: Any) -> bool:
