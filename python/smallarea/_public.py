@@ -1,23 +1,23 @@
 """Where each public name lives. `__init__.pyi` says the same to editors and type checkers."""
 
-#: The functions that a job file can name as its `method`.
+#: The methods, which `runtime.registry` serves. A module's package is its method's family.
 METHODS = {
     # microsim
-    "reweight": "microsim.reweighting",
-    "synthesize": "microsim.synthesis",
-    "match": "microsim.matching.fusion",
+    "reweight": "microsim.reweight",
+    "synthesize": "microsim.synthesize",
+    "match": "microsim.matching.match",
     # tables
-    "ipf": "tables.fitting",
-    "spree": "tables.structure",
-    "reconstruct": "tables.reconstruction",
+    "ipf": "tables.ipf",
+    "spree": "tables.spree",
+    "reconstruct": "tables.reconstruct",
     # design
-    "calibrate": "design.calibration",
-    "direct": "design.direct_estimates",
-    "smooth_variances": "design.smoothing",
-    "greg": "design.regression",
-    "synthetic": "design.synthetic_estimates",
-    "composite": "design.composite_estimates",
-    "demographic": "design.vital_rates",
+    "calibrate": "design.calibrate",
+    "direct": "design.direct",
+    "smooth_variances": "design.smooth_variances",
+    "greg": "design.greg",
+    "synthetic": "design.synthetic",
+    "composite": "design.composite",
+    "demographic": "design.demographic",
     # area
     "fay_herriot": "area.plain",
     "select_covariates": "area.selection",
@@ -34,11 +34,11 @@ METHODS = {
     "logit_mixed": "unit.mixed.logit",
     "bayes_predict": "unit.mixed.bayes",
     # hybrid
-    "calibrated_knn": "hybrid.knn",
-    "data_integrator": "hybrid.integrator",
+    "calibrated_knn": "hybrid.calibrated_knn",
+    "data_integrator": "hybrid.data_integrator",
     # validate
-    "diagnose": "validate.diagnostics",
-    "compare": "validate.comparison",
+    "diagnose": "validate.diagnose",
+    "compare": "validate.compare",
 }
 
 #: The classes that a job file can name as an indicator's `kind`, in snake case.
@@ -84,8 +84,8 @@ HOMES = {
     # unit
     "Posterior": "unit.mixed.posterior",
     # validate
-    "Comparison": "validate.comparison",
-    "Diagnostics": "validate.diagnostics",
+    "Comparison": "validate.compare",
+    "Diagnostics": "validate.diagnose",
     # report
     "plot": "report",
     "report": "report",
