@@ -18,8 +18,8 @@ from smallarea.report import payload, style, views, wording
 from smallarea.report.contents import Contents
 from smallarea.results.estimates import Estimates
 from smallarea.results.publication import withhold
-from smallarea.results.table import SUPPRESSED
 from smallarea.results.store import load
+from smallarea.results.table import SUPPRESSED
 from smallarea.runtime import toml
 from smallarea.runtime.errors import InputError, warn
 from smallarea.runtime.output import PathLike, whole_file

@@ -12,8 +12,8 @@ import pandas as pd
 from smallarea.data.codes import text_of
 from smallarea.report.style import BLANK, PALE, RAMP, RATINGS, Digits
 from smallarea.results.estimates import Estimates
-from smallarea.results.table import SUPPRESSED
 from smallarea.results.series import split
+from smallarea.results.table import SUPPRESSED
 from smallarea.runtime.arrays import Flags, Floats, Ints
 from smallarea.runtime.errors import InputError, alternatives
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from smallarea.data.codes import Codes
+from smallarea.indicators.measures import Adds, Bounds
 from smallarea.results import series
 from smallarea.results.combinations import Rows, combine
 from smallarea.results.factors import one_each
@@ -157,7 +158,8 @@ def _subtract(
     same_area = table["area"].to_numpy() == other.table["area"].to_numpy()[partner]
     if sizes is not None and np.ndim(other.errors.sizes) and same_area.all():
         pairs["moved"] = ~np.isclose(sizes, other.errors.sizes[partner], 1e-6, 0, equal_nan=True)
-    adds, bounds = {}, {}
+    adds: dict[str, Adds] = {}
+    bounds: dict[str, Bounds] = {}
     for name, base, moved in pairs.drop_duplicates().sort_values("moved").itertuples(index=False):
         kind = rows.result.adds(name)
         # With other weights, a mean of changes is not the change in the mean.

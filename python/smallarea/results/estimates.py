@@ -12,9 +12,9 @@ import pandas as pd
 
 from smallarea.data.read import Source
 from smallarea.results import differences, publication, regions, standings
+from smallarea.results.benchmark import benchmark
 from smallarea.results.combinations import Rows, at_confidence
 from smallarea.results.intervals import RATINGS
-from smallarea.results.benchmark import benchmark
 from smallarea.results.table import EstimateTable
 from smallarea.runtime.errors import InputError, real_number
 
@@ -71,7 +71,7 @@ class Estimates(EstimateTable):
         Parameters
         ----------
         groups : Series, dict, path or frame
-            Each area's group, which may overlap. Or "all", or the name of one of the fit's `levels`.
+            Each area's group, or "all", or one of the fit's `levels`. Groups may overlap.
         sizes : Series, dict, path or frame, optional
             Each area's population, where the method has none. A table may be split by subgroup.
         region, size : str, optional

@@ -167,7 +167,7 @@ def one_each(columns: Ints, width: int, values: Any = 1.0) -> Any:
     """A sparse matrix with one entry in each row."""
     from scipy import sparse
 
-    entries = np.ones(len(columns)) * values, columns, np.arange(len(columns) + 1)
+    entries = np.ones(len(columns)) * values, np.array(columns), np.arange(len(columns) + 1)
     return sparse.csr_array(entries, shape=(len(columns), width))
 
 

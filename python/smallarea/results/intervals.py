@@ -76,7 +76,9 @@ def cv_limits(limits: Any) -> tuple[float, float]:
     return low, high
 
 
-def rate(cv: Floats, limits: tuple[float, float], complete: bool, doubtful: Any = False) -> np.ndarray:
+def rate(
+    cv: Floats, limits: tuple[float, float], complete: bool, doubtful: Any = False
+) -> np.ndarray:
     """An MSE that is not `complete` can show an estimate to be poor, but never to be reliable.
 
     A `doubtful` estimate is at best to be used with caution.

@@ -38,7 +38,7 @@ class Weighting:
         cls, sizes: Any, size: str | None, how: str | None, indicator: str | Sequence[str] | None
     ) -> Weighting:
         one_of("how", how, [None, "mean", "sum"])
-        chosen = [indicator] if isinstance(indicator, str) else indicator and list(indicator)
+        chosen = [indicator] if isinstance(indicator, str) else list(indicator or ())
         if sizes is None:
             if size is not None:
                 raise InputError("size= names a column of sizes=, which was not given.")
@@ -61,8 +61,7 @@ def _by_area(source: Any, name: str | None, what: str, option: str) -> tuple[pd.
     if isinstance(source, pd.Series):
         names = ["area", *source.index.names[1:]]
         return source.rename_axis(names).rename(" ").reset_index(), " "
-    labels = [name] * (name is not None and option == "region")
-    frame = read(source, what, text=["area", 0, *(labels or [1] * (option == "region"))])
+    frame = read(source, what, text=["area", 0, *[name or 1] * (option == "region")])
     key = find_column(frame, "area") or frame.columns[0]
     others = list(frame.columns.drop(key))
     if name is None and len(others) != 1:
@@ -157,7 +156,9 @@ def _chosen(rows: Rows, weighting: Weighting) -> tuple[Flags, Flags]:
         wanted = names.locate(weighting.indicators, "indicator=", ESTIMATES)
     adds = np.array([rows.result.adds(name) for name in names.labels])
     require_additive(rows.result, names.labels[wanted], "how", weighting.how)
-    is_sum = adds == "total" if weighting.how is None else np.full(len(adds), weighting.how == "sum")
+    is_sum = (
+        adds == "total" if weighting.how is None else np.full(len(adds), weighting.how == "sum")
+    )
     return np.isin(position, wanted), is_sum[position]
 
 

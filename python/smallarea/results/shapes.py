@@ -114,7 +114,9 @@ class _Curve:
 
     def step(self, value: Floats) -> Floats:
         center, down, up, bend = self._sides()
-        straight = np.where(value == center, 0, (value - center) / np.where(value < center, down, up))
+        straight = np.where(
+            value == center, 0, (value - center) / np.where(value < center, down, up)
+        )
         bent = np.log1p(np.maximum((value - center) / up * np.expm1(bend), -1))
         return divide(bent, bend, straight)
 

@@ -45,10 +45,10 @@ def ranks(rows: Rows) -> EstimateTable:
         if is_many[kind[at[0]]]:
             values, below, above = estimate[at], down[at] * kept[at], up[at] * kept[at]
             higher = _clear_of(-values, above, below)
-            lower = _clear_of(values[::-1], below[::-1], above[::-1])[::-1]
+            lesser = _clear_of(values[::-1], below[::-1], above[::-1])[::-1]
         else:
-            higher, lower = _paired(rows, at, down[at], up[at])
-        found[1:, at] = 1 + higher, len(members) - lower
+            higher, lesser = _paired(rows, at, down[at], up[at])
+        found[1:, at] = 1 + higher, len(members) - lesser
     note = (
         f"Rank 1 is the highest. The interval leaves out the ranks of the areas that differ from "
         f"this one at the {100 * confidence:g}% level, allowing for the errors that they share."

@@ -99,7 +99,7 @@ class EstimateTable(Saveable):
         limits = intervals.cv_limits(limits)
         doubtful: Any = bool(self.doubts) and self.table["status"].isin(self.doubts).to_numpy()
         if self.min_reliable_n:
-            is_few = self.table["n"].astype(float) < self.min_reliable_n
+            is_few = self.table["n"].astype(float).between(0, self.min_reliable_n, "neither")
             doubtful = doubtful | (is_few & (self.table["mse"] > 0)).to_numpy()
         ratings = intervals.rate(self.table["cv"].to_numpy(), limits, self.complete, doubtful)
         return replace(self, table=self.table.assign(reliability=ratings), limits=limits)

@@ -105,7 +105,9 @@ def require_additive(
         )
 
 
-def _aggregate(aggregate: str | None, size: str | None, indicators: pd.Series, estimates: EstimateTable) -> str:
+def _aggregate(
+    aggregate: str | None, size: str | None, indicators: pd.Series, estimates: EstimateTable
+) -> str:
     totals = indicators.astype(object).map(estimates.adds) == "total"
     if size is not None and aggregate is None and totals.any():
         raise InputError(
