@@ -1,10 +1,12 @@
 from smallarea import examples as examples
-from smallarea.area.log_scale import log_eblup as log_eblup
-from smallarea.area.multivariate import multivariate_fay_herriot as multivariate_fay_herriot
-from smallarea.area.plain import fay_herriot as fay_herriot
-from smallarea.area.selection import select_covariates as select_covariates
-from smallarea.area.spatial import spatial_fay_herriot as spatial_fay_herriot
-from smallarea.area.temporal import temporal_fay_herriot as temporal_fay_herriot
+from smallarea.area.fay_herriot import fay_herriot as fay_herriot
+from smallarea.area.log_eblup import log_eblup as log_eblup
+from smallarea.area.multivariate_fay_herriot import (
+    multivariate_fay_herriot as multivariate_fay_herriot,
+)
+from smallarea.area.select_covariates import select_covariates as select_covariates
+from smallarea.area.spatial_fay_herriot import spatial_fay_herriot as spatial_fay_herriot
+from smallarea.area.temporal_fay_herriot import temporal_fay_herriot as temporal_fay_herriot
 from smallarea.data.constraints import Constraints as Constraints
 from smallarea.data.constraints import Table as Table
 from smallarea.data.neighbors import Neighbors as Neighbors

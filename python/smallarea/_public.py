@@ -19,12 +19,12 @@ METHODS = {
     "composite": "design.composite",
     "demographic": "design.demographic",
     # area
-    "fay_herriot": "area.plain",
-    "select_covariates": "area.selection",
-    "spatial_fay_herriot": "area.spatial",
-    "log_eblup": "area.log_scale",
-    "temporal_fay_herriot": "area.temporal",
-    "multivariate_fay_herriot": "area.multivariate",
+    "fay_herriot": "area.fay_herriot",
+    "select_covariates": "area.select_covariates",
+    "spatial_fay_herriot": "area.spatial_fay_herriot",
+    "log_eblup": "area.log_eblup",
+    "temporal_fay_herriot": "area.temporal_fay_herriot",
+    "multivariate_fay_herriot": "area.multivariate_fay_herriot",
     # unit
     "nested_error": "unit.nested.eblup",
     "empirical_best": "unit.nested.best_prediction",

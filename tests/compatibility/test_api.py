@@ -61,7 +61,8 @@ def breaks(released, present):
             yield f"{name} is gone"
             continue
         in_order = [each for each in before if not each.startswith(("*, ", "**"))]
-        required = [each for each in after if each not in before and "=" not in each]
+        added = [each.removeprefix("*, ") for each in after if each not in before]
+        required = [each for each in added if "=" not in each and not each.startswith("*")]
         if after[: len(in_order)] != in_order or not set(before) <= set(after) or required:
             yield f"{name} took {before}, and now takes {after}"
 

@@ -77,13 +77,13 @@ class Model:
 def analytic(model: Model, regression: Regression) -> Prediction:
     """g1 + g2 + 2 g3, less the bias of g1 (Prasad and Rao; Datta and Lahiri)."""
     parameters = Parameters(regression.beta, regression.variance)
-    mean, leading = (part[0] for part in model.predict(parameters, model.direct))
+    mean, g1 = (part[0] for part in model.predict(parameters, model.direct))
     bias, spread = regression.variance_error(model.method)
     slope = model.pull(regression.variance) ** 2
     g2 = slope * model.synthetic_variance(regression.covariance[0])
     g3 = slope * model.weights(regression.variance) * spread
-    mse = np.maximum(leading + g3 - bias * slope, leading / 2) + g2 + g3
-    return Prediction(mean, model.basis @ regression.beta[0], leading, mse, slope**2 * spread)
+    mse = np.maximum(g1 + g3 - bias * slope, g1 / 2) + g2 + g3
+    return Prediction(mean, model.basis @ regression.beta[0], g1, mse, slope**2 * spread)
 
 
 def slud_maiti(model: Model, regression: Regression, prediction: Prediction) -> Floats:
@@ -95,7 +95,7 @@ def slud_maiti(model: Model, regression: Regression, prediction: Prediction) -> 
     weights, error = model.weights(regression.variance), regression.variance_error(model.method)
     bias, spread = error[0] * (2 if model.method.criterion == "profile" else 1), error[1]
     synthetic = model.synthetic_variance(regression.covariance[0])
-    explained, left = np.exp(-prediction.leading), -np.expm1(-prediction.leading)
+    explained, left = np.exp(-prediction.g1), -np.expm1(-prediction.g1)
     drift = 2 * (1 - pull) * pull + pull**2 / 2
     added = explained * (pull**2 * synthetic + spread * (pull**2 * weights + drift**2))
     slope = 2 * left + explained * pull**2

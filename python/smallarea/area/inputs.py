@@ -9,14 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from smallarea.area.options import Options
 from smallarea.data.codes import Codes
-from smallarea.data.columns import column, find_column, numbers, rows_named
+from smallarea.data.columns import column, complete, find_column, numbers, rows_named
+from smallarea.data.formulas import columns_of, split_formula
 from smallarea.data.predictors import Predictors, require_full_rank
 from smallarea.data.read import Source, read
 from smallarea.indicators.measures import UNBOUNDED
 from smallarea.results.estimates import Estimates
 from smallarea.runtime.arrays import Flags, Floats, Ints
-from smallarea.runtime.errors import InputError, alternatives, listing, one_of, warn
+from smallarea.runtime.errors import InputError, alternatives, for_each, listing, warn
 
 WHERE = "the data"
 DIRECT = "the direct estimates"
@@ -73,8 +75,17 @@ class Rows:
             keys["time"] = self.periods.labels[self.period_of]
         return keys
 
-    def numbers(self, name: str) -> Floats:
-        """A column in which blanks are allowed."""
+    def terms(self, formula: str) -> tuple[list[str], Floats]:
+        """The formula's terms, and their matrix."""
+        names = columns_of(split_formula(formula)[1])
+        for_each(lambda name: complete(self.frame, name, WHERE, self.labels), names)
+        predictors, matrix = Predictors.fit(formula, self.frame, WHERE, self.labels)
+        return predictors.names, matrix
+
+    def numbers(self, name: str | None) -> Floats:
+        """A column in which blanks are allowed. With no name, it is all blank."""
+        if name is None:
+            return np.full(len(self), np.nan)
         return numbers(self.frame, name, WHERE, gaps=True, labels=self.labels)
 
 
@@ -101,7 +112,7 @@ class Response:
         names = np.array(["unsampled", "ok", "no variance"], dtype=object)
         return names[self.sampled + 2 * np.asarray(self.set_aside)]
 
-    def screened(self, rows: Rows, policy: str, unusable: Flags | None = None) -> Response:
+    def screened(self, rows: Rows, options: Options, unusable: Flags | None = None) -> Response:
         """Refuse, or set aside, the direct estimates that have no positive variance."""
         present = ~np.isnan(self.direct)
         if (negative := present & (self.variance < 0)).any():
@@ -112,7 +123,9 @@ class Response:
         if not (unusable := present & unusable).any():
             return self
         fault = f"{self.source} is zero or blank in {rows_named(unusable, rows.labels)}."
-        if policy == "refuse":
+        # A survey's own results often have a few such rows, so there the work goes on.
+        usual = "refuse" if options.direct is None else "unsampled"
+        if (options.without_variance or usual) == "refuse":
             raise InputError(
                 f"{fault} A zero declares the direct estimate exact, so it would never be "
                 "smoothed. This often means one sampled cluster, or a rate of 0 or 1. Smooth the "
@@ -125,39 +138,23 @@ class Response:
         return replace(self, set_aside=unusable)
 
 
-def variance_policy(without_variance: str | None, direct: Any) -> str:
-    """A survey's own results often have a few such rows, so there the work goes on."""
-    if without_variance is None:
-        return "refuse" if direct is None else "unsampled"
-    return one_of("without_variance", without_variance, ("refuse", "unsampled"))
-
-
-def read_response(
-    rows: Rows,
-    name: str,
-    variance: str | None,
-    n: str | None,
-    direct: Estimates | Source | None = None,
-    bounds: Any = None,
-    time: str | None = None,
-) -> Response:
+def read_response(rows: Rows, name: str, options: Options) -> Response:
     """From the columns of `rows`, or else from `direct`. Variances are not yet screened."""
-    if direct is not None:
+    variance, n = options.variance, options.n
+    if options.direct is not None:
         if variance is not None or n is not None:
             raise InputError("direct= brings its own variances and sizes: drop variance= and n=.")
-        response = _from_direct(rows, name, direct, time)
+        response = _from_direct(rows, name, options.direct, options.time)
     elif variance is None:
         raise InputError(
             "Name the column of sampling variances with variance=, or pass the result of "
             "smallarea.direct as direct=."
         )
     else:
-        values = rows.numbers(name)
-        sizes = np.full(len(rows), np.nan) if n is None else rows.numbers(n)
+        values, variances, sizes = for_each(rows.numbers, [name, variance, n])
         sizes = np.where(np.isnan(values) & np.isnan(sizes), 0, sizes)
-        source = f"The variance column '{variance}'"
-        response = Response(name, values, rows.numbers(variance), sizes, source)
-    return response if bounds is None else replace(response, bounds=_bounds(bounds))
+        response = Response(name, values, variances, sizes, f"The variance column '{variance}'")
+    return response if options.bounds is None else replace(response, bounds=_bounds(options.bounds))
 
 
 def _bounds(bounds: Any) -> tuple[float, float]:
@@ -249,14 +246,7 @@ class Design:
     to_terms: Floats
 
     @classmethod
-    def of(cls, formula: str, rows: Rows, sampled: Flags, spare: int = 1) -> Design:
-        predictors, matrix = Predictors.fit(formula, rows.frame, WHERE, rows.labels)
-        return cls.from_matrix(matrix, predictors.names, sampled, spare)
-
-    @classmethod
-    def from_matrix(
-        cls, matrix: Floats, terms: list[str], sampled: Flags, spare: int = 1
-    ) -> Design:
+    def of(cls, terms: list[str], matrix: Floats, sampled: Flags, spare: int = 1) -> Design:
         """`spare` is how many more direct estimates than coefficients the model needs."""
         if not terms:
             raise InputError("The formula has no terms. Use '~ 1' for a common mean.")

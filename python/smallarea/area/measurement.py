@@ -60,7 +60,7 @@ class NoisyModel(Model):
             # Averaging breaks a cycle, and leaves the fixed point where it is.
             weights = updated if iteration < 30 else (weights + updated) / 2
         raise InputError(
-            "The fit with covariate_variance does not settle, because the covariates' errors are "
+            "The fit with covariate_variance does not converge, because the covariates' errors are "
             "too large for these areas. Leave the noisiest covariate out."
         )
 

@@ -1,21 +1,26 @@
-"""How the MSE is to be found, and the running of its replicates."""
+"""The options that area-level methods share, and the running of an MSE's replicates."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from dataclasses import dataclass
+from typing import Any, Literal, TypeVar
 
 from smallarea.runtime.checkpoints import Arrays
 from smallarea.runtime.errors import InputError, one_of, whole_number
-from smallarea.runtime.executors import Kernel
+from smallarea.runtime.executors import Executor, Kernel
 from smallarea.runtime.resources import Resources
 from smallarea.runtime.seeds import seed_of
-from smallarea.runtime.work import thread_count
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+Transform = Literal["none", "log", "logit", "arcsine"]
+BackTransform = Literal["corrected", "naive", "crude"]
+WithoutVariance = Literal["refuse", "unsampled"]
+Criterion = Literal["reml", "ml"]
+Structure = Literal["sar", "car"]
 
 DEFAULT_REPLICATES = 200
 #: Smaller problems spend their time in Python, where threads only get in each other's way.
@@ -31,23 +36,35 @@ PHRASES = {
 
 
 @dataclass(frozen=True)
-class Uncertainty:
-    method: str
-    #: Zero, unless the method is a bootstrap.
-    replicates: int = 0
-    seed: int = 0
-    resources: Resources = field(default_factory=Resources)
+class Options:
+    """A method's arguments, as `fay_herriot` and `spatial_fay_herriot` describe them."""
 
-    @classmethod
-    def of(
-        cls,
-        mse: str | None,
-        offered: Sequence[str],
-        bootstrap: int | None,
-        seed: int,
-        resources: Resources,
-    ) -> Uncertainty:
+    method: str
+    mse: str | None
+    bootstrap: int | None
+    seed: int
+    threads: int | None
+    executor: Executor | None
+    progress: bool | None
+    variance: Any = None
+    n: Any = None
+    direct: Any = None
+    without_variance: str | None = None
+    transform: str | None = None
+    back_transform: str = "corrected"
+    shift: float = 0
+    effective_size: str | None = None
+    bounds: Any = None
+    covariate_variance: Any = None
+    time: str | None = None
+    neighbors: Any = None
+    structure: str = "sar"
+    rho: float | None = None
+    exact: bool | None = None
+
+    def uncertainty(self, offered: Sequence[str]) -> Uncertainty:
         """The first of the `offered` methods is the default, unless replicates are asked for."""
+        mse, bootstrap = self.mse, self.bootstrap
         count = DEFAULT_REPLICATES if bootstrap is None else whole_number("bootstrap", bootstrap)
         if mse is None:
             mse = offered[0] if bootstrap is None else "bootstrap" if count else "none"
@@ -60,8 +77,19 @@ class Uncertainty:
             count = 0
         elif count == 0:
             mse = "none"
-        thread_count(resources.threads)
-        return cls(mse, count, seed_of(seed), resources)
+        resources = Resources(self.threads, self.executor, self.progress)
+        return Uncertainty(mse, count, seed_of(self.seed), resources)
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """How the MSE is to be found."""
+
+    method: str
+    #: Zero, unless the method is a bootstrap.
+    replicates: int
+    seed: int
+    resources: Resources
 
     def describe(self, remark: str = "") -> str:
         if self.method == "none":

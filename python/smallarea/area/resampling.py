@@ -54,24 +54,24 @@ def require_deletable(model: Model, labels: Any) -> None:
 
 
 def jackknife(model: Model, parameters: Parameters, options: Uncertainty) -> tuple[Floats, Floats]:
-    """The MSE of Jiang, Lahiri and Wan, and the sampling variance of its leading term."""
+    """The MSE of Jiang, Lahiri and Wan, and the sampling variance of g1."""
     groups = jackknife_groups(model)
     sums = options.total(_deletions, Plan(model, parameters, groups=groups), spans(groups, CHUNK))
-    bias, added, leading_error = sums["sums"] * (groups - 1) / groups
-    leading = model.predict(parameters, model.direct)[1][0]
-    return np.maximum(leading - bias, leading / 2) + added, leading_error
+    bias, added, g1_variance = sums["sums"] * (groups - 1) / groups
+    g1 = model.predict(parameters, model.direct)[1][0]
+    return np.maximum(g1 - bias, g1 / 2) + added, g1_variance
 
 
 def _deletions(plan: Plan, numbers: range, work: Work) -> Arrays:
     model = plan.model
-    mean, leading = model.predict(plan.parameters, model.direct)
+    mean, g1 = model.predict(plan.parameters, model.direct)
     group = (np.cumsum(model.sampled) - 1) % plan.groups
 
     def batch(deleted: range) -> Floats:
         keep = group != np.array(deleted)[:, None]
         refit = model.fit(np.broadcast_to(model.direct, keep.shape), keep)
         moved, changed = model.predict(refit, model.direct)
-        terms = changed - leading, (moved - mean) ** 2, (changed - leading) ** 2
+        terms = changed - g1, (moved - mean) ** 2, (changed - g1) ** 2
         return np.array([term.sum(axis=0) for term in terms])
 
     return _in_batches(batch, numbers, model, work)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from smallarea.area.inputs import Response, Rows
+from smallarea.area.options import Options
 from smallarea.data.columns import rows_named
 from smallarea.indicators.measures import UNBOUNDED
 from smallarea.runtime.arrays import Floats, divide
@@ -45,11 +46,11 @@ class Scale:
         """Where errors are measured from."""
         return mean
 
-    def estimate(self, mean: Floats, leading: Floats, mse: Floats) -> Floats:
-        """`leading` is the variance that would be left if the parameters were known."""
+    def estimate(self, mean: Floats, g1: Floats, mse: Floats) -> Floats:
+        """`g1` is the variance that would be left if the parameters were known."""
         if self.back_transform == "naive":
             return self.inverse(mean)
-        return self.moments(mean, mse if self.back_transform == "crude" else leading)[0]
+        return self.moments(mean, mse if self.back_transform == "crude" else g1)[0]
 
     def mse(self, estimate: Floats, mean: Floats, mse: Floats) -> Floats:
         """The error of `estimate`, if the truth on this scale is normal about the prediction."""
@@ -96,9 +97,23 @@ class Log(Scale):
 
 
 class RateScale(Scale):
+    """A scale for rates, whose moments come by Gauss-Hermite quadrature."""
+
     @property
     def bounds(self) -> tuple[float, float]:
         return 0.0, 1.0
+
+    def moments(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        spread = np.sqrt(variance)
+        # The integrand's poles come closer as the spread grows.
+        count = int(np.clip(12 + 16 * np.max(spread) ** 2, 12, 150))
+        nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+        middle = self.inverse(mean)
+        first = second = np.zeros_like(middle)
+        for node, weight in zip(nodes, weights / weights.sum(), strict=True):
+            gap = self.inverse(mean + node * spread) - middle
+            first, second = first + weight * gap, second + weight * gap**2
+        return middle + first, np.maximum(second - first**2, 0)
 
 
 class Logit(RateScale):
@@ -115,18 +130,6 @@ class Logit(RateScale):
         from scipy.special import expit
 
         return expit(values)
-
-    def moments(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
-        spread = np.sqrt(variance)
-        # The integrand's poles come closer as the spread grows.
-        count = int(np.clip(12 + 16 * np.max(spread) ** 2, 12, 150))
-        nodes, weights = np.polynomial.hermite_e.hermegauss(count)
-        middle = self.inverse(mean)
-        first = second = np.zeros_like(middle)
-        for node, weight in zip(nodes, weights / weights.sum(), strict=True):
-            gap = self.inverse(mean + node * spread) - middle
-            first, second = first + weight * gap, second + weight * gap**2
-        return middle + first, np.maximum(second - first**2, 0)
 
 
 class Arcsine(RateScale):
@@ -177,14 +180,12 @@ def _clipped_cosine(k: int, mean: Floats, spread: Floats) -> Floats:
 SCALES = {None: Scale, "none": Scale, "log": Log, "logit": Logit, "arcsine": Arcsine}
 
 
-def scale_of(
-    transform: str | None, back_transform: str, shift: float, for_logs: tuple[str, ...] = ()
-) -> Scale:
-    """`for_logs` are the caller's further ways back from the log scale."""
-    kind = SCALES[one_of("transform", transform, SCALES)]
-    if kind is Scale and back_transform != "corrected":
+def scale_of(options: Options) -> Scale:
+    kind, way = SCALES[options.transform], options.back_transform
+    if kind is Scale and way != "corrected":
         raise InputError("back_transform= applies only together with transform=.")
-    if real_number("shift", shift) and kind is not Log:
+    if real_number("shift", options.shift) and kind is not Log:
         raise InputError("shift= applies only together with transform='log'.")
-    ways = ("corrected", "naive", *(("crude", *for_logs) if kind is Log else ()))
-    return kind(one_of("back_transform", back_transform, ways), float(shift))
+    if kind is not Log:
+        one_of("back_transform", way, ("corrected", "naive"))
+    return kind(way, float(options.shift))

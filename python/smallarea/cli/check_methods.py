@@ -172,28 +172,11 @@ class MethodCheck:
             attempt(problem.require_attainable_sizes)
 
     def _area_level(self) -> None:
-        from smallarea.area.inputs import Design, Rows, read_response, variance_policy
-
-        given, attempt = self.arguments, self.findings.attempt
-        if self._frame("data") is UNKNOWN:
-            return
-        time = given.get("time") and find_column(self._frame("data"), given["time"])
-        rows = Rows.read(self._frame("data"), given["area"], time)
-        if given.get("neighbors") is not None:
-            attempt(given["neighbors"].matrix, rows.areas)
-        elif self.method == "spatial_fay_herriot":
-            self.findings.add("Method 'spatial_fay_herriot' needs [neighbors].")
-        if self.method == "multivariate_fay_herriot" or given.get("effective_size"):
-            return
-        if "time" in given and time is None:
-            return
-        name = split_formula(given["formula"])[0][0]
-        options = [given.get(key) for key in ("variance", "n", "direct", "bounds", "time")]
-        response = read_response(rows, name, *options)
-        attempt(
-            response.screened, rows, variance_policy(given["without_variance"], given["direct"])
-        )
-        attempt(Design.of, given["formula"], rows, response.sampled)
+        try:
+            vars(self.function)["prepare"](**self.arguments)
+        except InputError as error:
+            for problem in error.args:
+                self.findings.add(problem)
 
     def _unit_level(self) -> None:
         from smallarea.unit.inputs import Inputs

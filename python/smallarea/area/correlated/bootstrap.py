@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from smallarea.area.correlated.covariance import Covariance, Likelihood, Model, times
-from smallarea.area.correlated.optimize import ROUGH, climb
+from smallarea.area.correlated.optimize import ROUGH, ascend
 from smallarea.area.options import Uncertainty, in_threads
 from smallarea.runtime.arrays import Floats, divide, floats
 from smallarea.runtime.checkpoints import Arrays
@@ -27,20 +27,20 @@ class Plan:
     pools: tuple[Floats, Floats] | None
 
 
-def bootstrap(point: Likelihood, targets: Floats, leading: Floats, options: Uncertainty) -> Floats:
-    """The error of the best predictor is `leading`, so only what fitting adds is simulated."""
-    pools = _pools(point, leading) if options.method == "nonparametric_bootstrap" else None
+def bootstrap(point: Likelihood, targets: Floats, g1: Floats, options: Uncertainty) -> Floats:
+    """The error of the best predictor is `g1`, so only what fitting adds is simulated."""
+    pools = _pools(point, g1) if options.method == "nonparametric_bootstrap" else None
     plan = Plan(replace(point.model, threads=1), point.values, targets, options.seed, pools)
     added = options.total(_replicates, plan, spans(options.replicates, CHUNK))["added"]
-    return np.maximum(leading + added / options.replicates, leading / 2)
+    return np.maximum(g1 + added / options.replicates, g1 / 2)
 
 
-def _pools(point: Likelihood, leading: Floats) -> tuple[Floats, Floats]:
+def _pools(point: Likelihood, g1: Floats) -> tuple[Floats, Floats]:
     """For the spatial model, after Molina, Salvati and Pratesi."""
     model, covariance = point.model, point.covariance
     assert model.precision is not None
     seen, sampling = model.observed[:, 0], model.sampling[:, 0, 0]
-    shrinkage = leading[seen, 0] / sampling[seen]
+    shrinkage = g1[seen, 0] / sampling[seen]
     innovations = model.precision.whiten(covariance.rho, covariance.prior, point.effect)[seen, 0]
     residuals = (point.direct - point.synthetic - point.effect)[seen, 0]
     errors = divide(residuals, np.sqrt(np.maximum(sampling[seen] * (1 - shrinkage), 0)), 0.0)
@@ -71,7 +71,7 @@ def _replicates(plan: Plan, numbers: range, work: Work) -> Arrays:
             shared = model.precision.color(covariance.rho, covariance.prior, innovations[:, :1])
             truth += np.sqrt(covariance.variance) * shared
         direct = (truth + times(sampling_root, errors[:, :, None])[:, :, 0]) * model.observed
-        refit = climb(Likelihood(model, direct, plan.values), ROUGH).point
+        refit = ascend(Likelihood(model, direct, plan.values), ROUGH).point
         best = covariance.solve(direct[:, :, None])[1][:, :, 0]
         gap = (refit.synthetic + refit.effect - best) @ plan.targets.T
         if plan.pools is None:

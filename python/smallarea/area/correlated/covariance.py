@@ -147,15 +147,15 @@ class Covariance:
         own = (self.slopes * self.inverse_blocks().sum(axis=0)).sum(axis=(1, 2))
         return np.array([*own, *spatial])
 
-    def leading(self, targets: Floats) -> Floats:
+    def g1(self, targets: Floats) -> Floats:
         """g1, the variance given the data, of each row of `targets` applied to each area."""
         reached = targets @ self.effects
         explained = (times(reached, self.inverse) * reached).sum(axis=2)
-        leading = (reached * targets).sum(axis=1) - explained
+        g1 = (reached * targets).sum(axis=1) - explained
         if self.precision is not None:
             exposure = targets.sum(axis=1) - self.sums @ reached.T
-            leading += exposure**2 * (self.variance * self._joint_diagonal())[:, None]
-        return leading
+            g1 += exposure**2 * (self.variance * self._joint_diagonal())[:, None]
+        return g1
 
 
 def _invert(blocks: Floats, observed: Flags) -> tuple[Floats, float]:

@@ -15,7 +15,7 @@ from smallarea.area.correlated.influence import influence
 from smallarea.area.correlated.optimize import maximize
 from smallarea.area.inputs import Design
 from smallarea.area.options import Uncertainty
-from smallarea.area.problem import Fit, Prediction, coefficients, criteria
+from smallarea.area.problem import Fitted, Prediction, coefficients, criteria
 from smallarea.runtime.arrays import Floats
 from smallarea.runtime.errors import listing, warn
 
@@ -30,7 +30,7 @@ def fit_grid(
     targets: Floats | None = None,
     curved: bool = False,
     exact: bool | None = None,
-) -> Fit:
+) -> Fitted:
     """The predictions are areas by `targets`: combinations of the columns, at first the columns.
 
     `design.basis` is orthonormal over the observed cells. `totals` is a guess at the variance of
@@ -41,20 +41,20 @@ def fit_grid(
     rough = np.tensordot(direct, model.basis, 2)
     level = model.basis @ rough
     with options.resources.working("Fitting", 2) as work:
-        summit = maximize(
+        maximum = maximize(
             replace(model, threads=work.threads), (direct - level) * model.observed, totals
         )
-        point, errors = summit.point, None
+        point, errors = maximum.point, None
         work.advance(1)
         if options.method != "none":
             errors = mse.analytic(point, targets, curved=curved, exact=exact, work=work)
         work.advance(1)
-    leading = np.maximum(point.covariance.leading(targets), 0)
-    error = leading if errors is None else errors.mse
+    g1 = np.maximum(point.covariance.g1(targets), 0)
+    error = g1 if errors is None else errors.mse
     if options.replicates:
-        error = bootstrap(point, targets, leading, options)
+        error = bootstrap(point, targets, g1, options)
     synthetic = (level + point.synthetic) @ targets.T
-    mean, leading_error = synthetic + point.effect @ targets.T, 0 * leading
+    mean, g1_variance = synthetic + point.effect @ targets.T, 0 * g1
     beta, table = coefficients(design, rough + point.beta, point.beta_covariance)
     values = {p.name: float(v) for p, v in zip(model.parameters, point.values, strict=True)}
     count = len(beta) + int((model.limits[0] < model.limits[1]).sum())
@@ -63,24 +63,22 @@ def fit_grid(
         **values,
         **criteria(point.ordinary, count, int(model.observed.sum())),
         "boundary": _report_limits(point),
-        "converged": summit.converged,
+        "converged": maximum.converged,
     }
-    if not summit.converged:
+    if not maximum.converged:
         warn(
             "The search for the variance parameters stopped short of a maximum, so the status is "
             "'stopped'. The data may not be able to tell them apart: try a simpler model."
         )
     approximate = errors is not None and not errors.exact and not options.replicates
-    return Fit(
-        Prediction(
-            mean, synthetic, leading, error, errors.leading_error if errors else leading_error
-        ),
+    return Fitted(
+        Prediction(mean, synthetic, g1, error, errors.g1_variance if errors else g1_variance),
         influence(point),
         parameters,
         {"coefficients": table, "components": _components(point, errors)},
         options.describe(", with its smallest term approximated to within 1%" * approximate),
         has_mse=errors is not None,
-        status=_status(point, summit.converged),
+        status=_status(point, maximum.converged),
     )
 
 

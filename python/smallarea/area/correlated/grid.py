@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from smallarea.area import components
@@ -9,18 +11,11 @@ from smallarea.area.correlated.covariance import Model
 from smallarea.area.correlated.effects import SPATIAL_LIMIT, Effects
 from smallarea.area.correlated.precision import Precision
 from smallarea.area.inputs import Design
+from smallarea.area.options import Options
 from smallarea.area.problem import Problem
 from smallarea.data.codes import Codes
-from smallarea.data.neighbors import Neighbors
-from smallarea.data.read import Source
 from smallarea.runtime.arrays import Floats, Ints
-from smallarea.runtime.errors import InputError, one_of, real_number, warn
-
-METHODS = ("reml", "ml")
-
-
-def is_restricted(method: str) -> bool:
-    return one_of("method", method, METHODS) == "reml"
+from smallarea.runtime.errors import real_number, warn
 
 
 def on_grid(values: np.ndarray, cells: Ints, shape: tuple[int, int]) -> np.ndarray:
@@ -61,28 +56,19 @@ class Grid:
         )
         return np.full(self.shape[1], guess)
 
-    def model(
-        self,
-        effects: Effects,
-        method: str,
-        neighbors: Neighbors | Source | None,
-        structure: str,
-        rho: float | None,
-    ) -> Model:
-        precision = None
-        if neighbors is not None:
-            one_of("structure", structure, ("sar", "car"))
-            precision = Precision(Neighbors.of(neighbors).matrix(self.areas), structure, self.areas)
-            rho = _fixed_rho(rho, precision)
-        elif rho is not None or structure != "sar":
-            raise InputError("rho= and structure= describe spatial effects, which need neighbors=.")
+    def model(self, effects: Effects, weights: Any, options: Options) -> Model:
+        """`weights` are the neighbors', if there are any."""
+        precision, rho = None, None
+        if weights is not None:
+            precision = Precision(weights, options.structure, self.areas)
+            rho = _fixed_rho(options.rho, precision)
         return Model(
             on_grid(self.design.basis, self.cells, self.shape),
             self._observed(self.response.variance)[:, :, None] * np.eye(self.shape[1]),
             on_grid(self.response.sampled, self.cells, self.shape),
             effects,
             precision,
-            is_restricted(method),
+            options.method == "reml",
             rho,
         )
 

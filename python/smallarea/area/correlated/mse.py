@@ -31,7 +31,7 @@ class Errors:
 
     mse: Floats
     #: The sampling variance of g1.
-    leading_error: Floats
+    g1_variance: Floats
     #: Of the parameters, with zeros for those that count as known.
     covariance: Floats
     exact: bool
@@ -45,7 +45,7 @@ def analytic(
     Half the curvature of g1 over the parameters' covariance is g4 - g3, which is how g4 is found.
     """
     model, covariance = point.model, point.covariance
-    leading = covariance.leading(targets)
+    g1 = covariance.g1(targets)
     exposure = times(targets, point.unexplained_basis())
     g2 = ((exposure @ point.beta_covariance) * exposure).sum(axis=2)
     moved = covariance.slopes_times(point.weighted)
@@ -62,14 +62,14 @@ def analytic(
         spread = _inverse(information, estimated, model.limits[2])
         before, g3 = g3, np.maximum(np.tensordot(products, spread), 0)
         exact = model.precision is None or colors == areas
-        if exact or (before is not None and (abs(g3 - before) <= AGREEMENT * (leading + g2)).all()):
+        if exact or (before is not None and (abs(g3 - before) <= AGREEMENT * (g1 + g2)).all()):
             break
         colors = min(areas, 3 * colors)
 
     bias = np.zeros(len(spread)) if model.restricted else -spread @ point.lost_traces(moved) / 2
-    shift, bend, leading_error = _sensitivity(point, targets, leading, information, spread, bias)
-    corrected = leading - shift + (-bend / 2 if curved else g3)
-    return Errors(np.maximum(corrected, leading / 2) + g2 + g3, leading_error, spread, bool(exact))
+    shift, bend, g1_variance = _sensitivity(point, targets, g1, information, spread, bias)
+    corrected = g1 - shift + (-bend / 2 if curved else g3)
+    return Errors(np.maximum(corrected, g1 / 2) + g2 + g3, g1_variance, spread, bool(exact))
 
 
 def _estimated(model: Model, values: Floats) -> Flags:
@@ -147,7 +147,7 @@ def _inverse(information: Floats, estimated: Flags, reach: Floats) -> Floats:
 def _sensitivity(
     point: Likelihood,
     targets: Floats,
-    leading: Floats,
+    g1: Floats,
     information: Floats,
     spread: Floats,
     bias: Floats,
@@ -162,16 +162,16 @@ def _sensitivity(
         divide(1.0, np.sqrt(np.abs(np.diag(information))), np.inf),
         model.limits[2] - np.abs(point.values),
     )
-    shift, bend, variance = np.zeros((3, *leading.shape))
+    shift, bend, variance = np.zeros((3, *g1.shape))
     for size, axis in zip(sizes[sizes > 1e-12], axes.T[sizes > 1e-12], strict=True):
         direction = np.sqrt(size) * axis * errors
         step = 2e-3 * divide(room, np.abs(direction), np.inf).min()
         above, below = model.each(
-            lambda values: Covariance(model, values, prior=False).leading(targets),
+            lambda values: Covariance(model, values, prior=False).g1(targets),
             [point.values + step * direction, point.values - step * direction],
         )
         slope = (above - below) / (2 * step)
         shift += slope * (axis @ divide(bias, errors, 0.0)) / np.sqrt(size)
-        bend += (above - 2 * leading + below) / step**2
+        bend += (above - 2 * g1 + below) / step**2
         variance += slope**2
     return shift, bend, variance

@@ -18,33 +18,33 @@ ROUGH = 1e-4
 
 
 @dataclass(frozen=True)
-class Summit:
+class Maximum:
     point: Likelihood
     converged: bool
     #: The least of the correlations' informations, on the scale of their ranges.
     sharpness: float = np.inf
 
 
-def maximize(model: Model, direct: Floats, totals: Floats) -> Summit:
+def maximize(model: Model, direct: Floats, totals: Floats) -> Maximum:
     """`totals` is a positive guess at the variance of each column's effects."""
     count = int(model.observed.sum())
     first, *others = _starts(model, totals)
-    best = climb(Likelihood(model, direct, first), ROUGH)
+    best = ascend(Likelihood(model, direct, first), ROUGH)
     if count <= SEVERAL_STARTS or not best.converged or best.sharpness < 400:
         for start in others:
-            summit = climb(Likelihood(model, direct, start), ROUGH, best.point.values)
-            if summit.point.value > best.point.value + ROUGH:
-                best = summit
-    for revived in _revivals(best.point):
-        summit = climb(revived, ROUGH)
-        if summit.point.value > best.point.value + 1e-9:
-            best = summit
-    best = climb(best.point, float(np.clip(1e-19 * count**2, 1e-15, 1e-10)))
+            maximum = ascend(Likelihood(model, direct, start), ROUGH, best.point.values)
+            if maximum.point.value > best.point.value + ROUGH:
+                best = maximum
+    for restart in _off_boundary(best.point):
+        maximum = ascend(restart, ROUGH)
+        if maximum.point.value > best.point.value + 1e-9:
+            best = maximum
+    best = ascend(best.point, float(np.clip(1e-19 * count**2, 1e-15, 1e-10)))
     values, (low, high, _) = best.point.values, model.limits
     tidy = np.where(model.meaningful(values), values, np.clip(0, low, high))
     if (tidy == values).all():
         return best
-    return Summit(Likelihood(model, direct, tidy), best.converged)
+    return Maximum(Likelihood(model, direct, tidy), best.converged)
 
 
 def _starts(model: Model, totals: Floats) -> list[Floats]:
@@ -59,9 +59,9 @@ def _starts(model: Model, totals: Floats) -> list[Floats]:
     return [np.array(start) for start in dict.fromkeys(starts)]
 
 
-def _revivals(point: Likelihood) -> list[Likelihood]:
+def _off_boundary(point: Likelihood) -> list[Likelihood]:
     """At a variance of zero its correlation is free, and at some other one it may want to grow."""
-    model, revived = point.model, []
+    model, restarts = point.model, []
     names = [parameter.name for parameter in model.parameters]
     for index, parameter in enumerate(model.parameters):
         if parameter.reach == np.inf or parameter.low == parameter.high:
@@ -76,11 +76,11 @@ def _revivals(point: Likelihood) -> list[Likelihood]:
             if score[owner] > 0:
                 gains[score[owner] ** 2 / information[owner, owner]] = values
         if gains:
-            revived.append(Likelihood(model, point.direct, gains[max(gains)]))
-    return revived
+            restarts.append(Likelihood(model, point.direct, gains[max(gains)]))
+    return restarts
 
 
-def climb(point: Likelihood, tolerance: float, known: Floats | None = None) -> Summit:
+def ascend(point: Likelihood, tolerance: float, known: Floats | None = None) -> Maximum:
     """Newton's method on the average information, or on the true curvature once that is slow.
 
     It gives up on coming close to `known`, a maximum that has been found already.
@@ -97,16 +97,16 @@ def climb(point: Likelihood, tolerance: float, known: Floats | None = None) -> S
         if gain < tolerance or previous / 2 < gain < 1e-8:
             ranged = reach < np.inf
             sharpness = np.diag(information)[ranged] * reach[ranged] ** 2
-            return Summit(point, True, sharpness.min(initial=np.inf))
+            return Maximum(point, True, sharpness.min(initial=np.inf))
         if known is not None and gain < 1:
             apart = point.values + step - known
             if apart @ information @ apart < 0.02:
                 break
         is_slow = is_slow or iteration >= 10 or previous / 10 < gain < 0.1
         if (higher := _line_search(point, step)) is None:
-            return Summit(point, gain < 1e-6, 0.0)
+            return Maximum(point, gain < 1e-6, 0.0)
         point, previous = higher, gain
-    return Summit(point, False)
+    return Maximum(point, False)
 
 
 def _curvature(point: Likelihood, score: Floats, information: Floats, free: Flags) -> Floats:

@@ -74,3 +74,28 @@ def test_a_census_that_lacks_a_sampled_area_is_refused(inputs):
     sample, census = inputs
     with pytest.raises(sa.InputError, match="cannot be found in the census: '3'"):
         fit(sample, census.drop(3))
+
+
+def test_indicators_of_a_lognormal_population_are_estimated_and_covered():
+    rng = np.random.default_rng(3)
+    x = rng.normal(size=150)
+    area = np.repeat(np.arange(150), 2_000)
+    logs = (1 + 0.3 * x + rng.normal(0, 0.2, 150))[area] + rng.normal(0, 0.7, len(area))
+    people = pd.DataFrame({"area": area, "x": x[area], "y": np.exp(logs)})
+    wanted = [sa.Total("y"), sa.Quantile("y", 0.9), sa.Poverty("y", 2), sa.Poverty("y", 2, 1)]
+    survey = sa.Survey(people.groupby("area").head(15), area="area")
+    table = sa.log_eblup("y ~ x", survey, people, *wanted, method="ml").table
+    truth = sa.direct(sa.Survey(people, area="area"), *wanted).table["estimate"]
+    ratios = table["estimate"].groupby(table["indicator"]).sum()
+    assert_allclose(ratios / truth.groupby(table["indicator"]).sum(), 1, atol=0.06)
+    assert 0.91 < truth.between(table["lower"], table["upper"]).mean() < 0.98
+
+
+@pytest.mark.parametrize(
+    ("indicator", "message"),
+    [(sa.Gini("y"), "cannot give"), (sa.Mean("x"), "only the response"), (sa.Total("y"), "size=")],
+)
+def test_an_indicator_that_the_model_cannot_give_is_refused_unfitted(inputs, indicator, message):
+    sample, census = inputs
+    with pytest.raises(sa.InputError, match=message):
+        sa.log_eblup.prepare("y ~ x", sa.Survey(sample, area="area"), census, indicator)

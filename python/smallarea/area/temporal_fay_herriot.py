@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -12,23 +12,30 @@ import pandas as pd
 from smallarea.area.correlated.effects import TimeEffects
 from smallarea.area.correlated.fitting import fit_grid
 from smallarea.area.correlated.grid import Grid, on_grid
-from smallarea.area.inputs import WHERE, Design, Rows, direct_periods, direct_table
-from smallarea.area.options import Uncertainty
+from smallarea.area.inputs import WHERE, Rows, direct_periods, direct_table
+from smallarea.area.options import (
+    BackTransform,
+    Criterion,
+    Options,
+    Structure,
+    Transform,
+    WithoutVariance,
+)
 from smallarea.area.periods import in_time_order
-from smallarea.area.problem import Fit, Problem
-from smallarea.area.scales import scale_of
+from smallarea.area.problem import Fitted, read_model
 from smallarea.data.codes import Codes
 from smallarea.data.columns import column, find_column
-from smallarea.data.formulas import response_of
 from smallarea.data.neighbors import Neighbors
 from smallarea.data.read import Source, read
 from smallarea.results.estimates import Estimates
+from smallarea.runtime.arguments import from_arguments
 from smallarea.runtime.arrays import Flags, Ints, divide
-from smallarea.runtime.errors import InputError, one_of
+from smallarea.runtime.errors import InputError
 from smallarea.runtime.executors import Executor
-from smallarea.runtime.resources import Resources
+from smallarea.runtime.methods import Fit, method
 
 
+@method
 def temporal_fay_herriot(
     formula: str,
     data: Source,
@@ -38,27 +45,27 @@ def temporal_fay_herriot(
     neighbors: Neighbors | Source | None = None,
     autocorrelated: bool = True,
     *,
-    method: str = "reml",
+    method: Criterion = "reml",
     periods: Sequence[Any] | None = None,
-    changes: str | Sequence[Sequence[Any]] = "consecutive",
-    structure: str = "sar",
+    changes: Literal["consecutive", "all", "none"] | Sequence[Sequence[Any]] = "consecutive",
+    structure: Structure = "sar",
     rho: float | None = None,
     direct: Estimates | Source | None = None,
     n: str | None = None,
-    mse: str | None = None,
+    mse: Literal["analytic", "bootstrap", "none"] | None = None,
     exact: bool | None = None,
-    transform: str | None = None,
-    back_transform: str = "corrected",
+    transform: Transform | None = None,
+    back_transform: BackTransform = "corrected",
     shift: float = 0,
     effective_size: str | None = None,
-    without_variance: str | None = None,
+    without_variance: WithoutVariance | None = None,
     bounds: Sequence[float] | None = None,
     bootstrap: int | None = None,
     seed: int = 0,
     threads: int | None = None,
     executor: Executor | None = None,
     progress: bool | None = None,
-) -> Estimates:
+) -> Fit[Estimates]:
     """Steady a panel of area estimates by a regression and by each area's other periods.
 
     Each area has a lasting effect and one for each period (Rao and Yu). With `neighbors` the
@@ -87,6 +94,11 @@ def temporal_fay_herriot(
         innovations), `time_rho` and, with neighbors, `rho`. `details["changes"]` has `area`,
         `indicator`, `from`, `to`, `estimate`, `mse`, `lower` and `upper`.
 
+    References
+    ----------
+    Rao and Yu (1994), Canadian Journal of Statistics 22, 511-528.
+    Marhuenda, Molina and Morales (2013), Computational Statistics and Data Analysis 58, 308-325.
+
     Examples
     --------
     >>> import smallarea as sa
@@ -95,36 +107,29 @@ def temporal_fay_herriot(
     >>> fit.details["changes"]["estimate"].round(2).tolist()
     [1.0, -1.0, 1.0]
     """
-    offered = ("analytic", "bootstrap")
-    options = Uncertainty.of(mse, offered, bootstrap, seed, Resources(threads, executor, progress))
+    options = from_arguments(Options, locals())
+    uncertainty = options.uncertainty(("analytic", "bootstrap"))
     rows = Rows.read(_panel(data, area, time, direct), area, time)
     times = column(rows.frame, time, WHERE)
     rows, steps = in_time_order(rows, times, periods, spacing_matters=autocorrelated)
     assert rows.periods is not None
-    problem = Problem.read(
-        rows,
-        response_of(formula),
-        scale_of(transform, back_transform, shift),
-        variance=variance,
-        n=n,
-        direct=direct,
-        without_variance=without_variance,
-        effective_size=effective_size,
-        bounds=bounds,
-        time=time,
-    )
     effects = TimeEffects(steps, bool(autocorrelated), lasting=neighbors is None)
-    design = Design.of(formula, rows, problem.response.sampled, spare=2 + effects.autocorrelated)
+    problem, design, weights = read_model(formula, rows, options, 2 + effects.autocorrelated)
     grid = Grid(problem, design)
-    model = grid.model(effects, method, neighbors, structure, rho)
+    model = grid.model(effects, weights, options)
     _require_repeats(model.observed, effects)
     pairs, levels = _pairs(changes, rows.periods), np.eye(len(steps))
     targets = np.vstack([levels, levels[pairs[:, 1]] - levels[pairs[:, 0]]])
-    fit = fit_grid(model, grid.direct, design, grid.totals(), options, targets=targets, exact=exact)
-    by_row = fit.take(grid.area_of * len(targets) + grid.period_of, grid.cells)
-    estimates = problem.estimates(by_row, "temporal_fay_herriot")
-    details = {**estimates.details, "changes": _changes(estimates, fit, grid, pairs)}
-    return replace(estimates, details=details)
+
+    def fit() -> Estimates:
+        given = model, grid.direct, design, grid.totals(), uncertainty
+        fitted = fit_grid(*given, targets=targets, exact=exact)
+        by_row = fitted.take(grid.area_of * len(targets) + grid.period_of, grid.cells)
+        estimates = problem.estimates(by_row, "temporal_fay_herriot")
+        details = {**estimates.details, "changes": _changes(estimates, fitted, grid, pairs)}
+        return replace(estimates, details=details)
+
+    return fit
 
 
 def _panel(data: Source, area: str, time: str, direct: Estimates | Source | None) -> Source:
@@ -156,7 +161,6 @@ def _require_repeats(observed: Flags, effects: TimeEffects) -> None:
 def _pairs(changes: str | Sequence[Sequence[Any]], periods: Codes) -> Ints:
     """The positions of the periods before and after each change."""
     if isinstance(changes, str):
-        one_of("changes", changes, ("consecutive", "all", "none"))
         pairs = np.column_stack(np.triu_indices(len(periods) * (changes != "none"), 1))
         return pairs[pairs[:, 1] - pairs[:, 0] == 1] if changes == "consecutive" else pairs
     if not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in changes):
@@ -165,7 +169,7 @@ def _pairs(changes: str | Sequence[Sequence[Any]], periods: Codes) -> Ints:
     return periods.locate(ends, "changes=", "the data's periods").reshape(-1, 2)
 
 
-def _changes(estimates: Estimates, fit: Fit, grid: Grid, pairs: Ints) -> pd.DataFrame:
+def _changes(estimates: Estimates, fit: Fitted, grid: Grid, pairs: Ints) -> pd.DataFrame:
     """The errors of two periods keep the correlation that they have on the model's scale."""
     table, prediction = estimates.table, fit.prediction
     row_of = on_grid(np.arange(len(table)) + 1, grid.cells, grid.shape) - 1

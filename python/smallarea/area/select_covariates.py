@@ -6,49 +6,61 @@ import itertools
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from smallarea.area import plain
 from smallarea.area.components import METHODS
-from smallarea.area.inputs import WHERE, Design, Rows
-from smallarea.area.options import Uncertainty
+from smallarea.area.fay_herriot import Estimation, Mse, model_of, prepare_plain, requirements
+from smallarea.area.inputs import Design, Rows
+from smallarea.area.options import (
+    BackTransform,
+    Options,
+    Transform,
+    WithoutVariance,
+)
 from smallarea.area.problem import Problem, criteria
-from smallarea.area.scales import scale_of
 from smallarea.data.formulas import parse_terms, response_of
-from smallarea.data.predictors import Predictors
 from smallarea.data.read import Source
 from smallarea.results.estimates import Estimates
-from smallarea.runtime.errors import InputError, alternatives, one_of
+from smallarea.runtime.arguments import from_arguments
+from smallarea.runtime.errors import InputError, alternatives, for_each
+from smallarea.runtime.executors import Executor
+from smallarea.runtime.methods import Fit, method
 
-SEARCHES = ("auto", "all", "stepwise", "forward", "backward")
 #: The most terms whose every subset is tried: by default, and on request.
 ALL_BY_DEFAULT, ALL_AT_MOST = 6, 14
 
 Subset = frozenset[str]
 
 
+@method
 def select_covariates(
     formula: str,
     data: Source,
     area: str = "area",
     variance: str | None = None,
-    method: str = "reml",
+    method: Estimation = "reml",
     *,
-    criterion: str = "bic",
-    search: str = "auto",
+    criterion: Literal["bic", "aic"] = "bic",
+    search: Literal["auto", "all", "stepwise", "forward", "backward"] = "auto",
     keep: Sequence[str] = (),
     direct: Estimates | Source | None = None,
     n: str | None = None,
-    transform: str | None = None,
-    back_transform: str = "corrected",
+    transform: Transform | None = None,
+    back_transform: Literal[BackTransform, "slud_maiti"] = "corrected",
     shift: float = 0,
     effective_size: str | None = None,
-    without_variance: str | None = None,
+    without_variance: WithoutVariance | None = None,
     bounds: Sequence[float] | None = None,
-) -> Estimates:
+    mse: Mse | None = None,
+    bootstrap: int | None = None,
+    seed: int = 0,
+    threads: int | None = None,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> Fit[Estimates]:
     """Fit the Fay-Herriot model with the best subset of a formula's terms.
 
     Candidates are compared by ML, since restricted likelihoods with different covariates are not
@@ -73,6 +85,10 @@ def select_covariates(
         Those of the chosen model, whose formula is `parameters["formula"]`.
         `details["selection"]` ranks every candidate that was fitted.
 
+    References
+    ----------
+    Marhuenda, Morales and Pardo (2014), Computational Statistics and Data Analysis 70, 268-280.
+
     Examples
     --------
     >>> import smallarea as sa
@@ -81,38 +97,32 @@ def select_covariates(
     >>> sa.select_covariates("y ~ rent + rain", towns, variance="v").parameters["formula"]
     'y ~ rent'
     """
-    one_of("criterion", criterion, ("bic", "aic"))
-    one_of("search", search, SEARCHES)
-    options = Uncertainty(plain.mse_methods(method)[0])
-    problem = Problem.read(
-        Rows.read(data, area),
-        response_of(formula),
-        scale_of(transform, back_transform, shift, for_logs=("slud_maiti",)),
-        variance=variance,
-        n=n,
-        direct=direct,
-        without_variance=without_variance,
-        effective_size=effective_size,
-        bounds=bounds,
-    )
-    candidates = Candidates.of(
-        formula, problem, criterion, keep, plain.spare_areas(method, options)
-    )
-    chosen = candidates.formula(candidates.search(search))
-    design = Design.of(chosen, problem.rows, problem.response.sampled, candidates.spare)
-    fit = plain.fit_plain(problem, design, method, options)
-    fit = replace(
-        fit,
-        parameters={"formula": chosen, **fit.parameters},
-        details={**fit.details, "selection": candidates.table()},
-        uncertainty=fit.uncertainty.removesuffix(".")
-        + ", and leaves out the choice of covariates.",
-    )
-    return problem.estimates(fit, "select_covariates")
+    options = from_arguments(Options, locals())
+    uncertainty, spare = requirements(options)
+    problem = Problem.read(Rows.read(data, area), response_of(formula), options)
+    candidates = Candidates.of(formula, problem, criterion, keep, spare)
+    if search == "all" and (optional := len(candidates.terms) - len(candidates.kept)) > ALL_AT_MOST:
+        raise InputError(f"{optional} terms have too many subsets. Use search='stepwise'.")
+    if search == "backward" or candidates.kept or candidates.intercept:
+        candidates.design(frozenset(candidates.terms) if search == "backward" else candidates.kept)
+
+    def fit() -> Estimates:
+        best = candidates.search(search)
+        fitted = prepare_plain(problem, candidates.design(best), options, uncertainty)()
+        fitted = replace(
+            fitted.remarking("leaves out the choice of covariates"),
+            parameters={"formula": candidates.formula(best), **fitted.parameters},
+            details={**fitted.details, "selection": candidates.table()},
+        )
+        return problem.estimates(fitted, "select_covariates")
+
+    return fit
 
 
 @dataclass
 class Candidates:
+    """The subsets of a formula's terms, and the fits of those that have been tried."""
+
     problem: Problem
     criterion: str
     spare: int
@@ -133,9 +143,9 @@ class Candidates:
             [_written(factor) for factor in term.factors] for term in parse_terms(right.strip())
         ]
         terms = {":".join(parts): frozenset(parts) for parts in factors if parts != ["1"]}
-        for factor in sorted(frozenset().union(*terms.values())):
-            # A gap or a misspelling must be refused, and not merely lose the contest.
-            Predictors.fit(f"{left} ~ 0 + {factor}", problem.rows.frame, WHERE, problem.rows.labels)
+        # A gap or a misspelling must be refused, and not merely lose the contest.
+        alone = [f"{left} ~ 0 + {factor}" for factor in sorted(frozenset().union(*terms.values()))]
+        for_each(problem.rows.terms, alone)
         plain_names = {name.replace("`", ""): name for name in terms}
         keep = [name.replace("`", "") for name in ([keep] if isinstance(keep, str) else keep)]
         for name in keep:
@@ -149,18 +159,18 @@ class Candidates:
         names = ["0"] * (not self.intercept) + [name for name in self.terms if name in subset]
         return f"{self.left} ~ {' + '.join(names) or '1'}"
 
+    def design(self, subset: Subset) -> Design:
+        terms, matrix = self.problem.rows.terms(self.formula(subset))
+        return Design.of(terms, matrix, self.problem.response.sampled, self.spare)
+
     def search(self, search: str) -> Subset:
         optional = [name for name in self.terms if name not in self.kept]
-        if search == "all" and len(optional) > ALL_AT_MOST:
-            raise InputError(f"{len(optional)} terms have too many subsets. Use search='stepwise'.")
         if search == "all" or (search == "auto" and len(optional) <= ALL_BY_DEFAULT):
             subsets = (itertools.combinations(optional, size) for size in range(len(optional) + 1))
             return min(
                 (self.kept | set(some) for some in itertools.chain(*subsets)), key=self.score
             )
         everything = frozenset(self.terms)
-        if search == "backward":
-            Design.of(self.formula(everything), self.problem.rows, self.problem.response.sampled)
         starts = {"forward": [self.kept], "backward": [everything]}.get(search)
         ends = [self._descend(start, search) for start in starts or [self.kept, everything]]
         return min(ends, key=self.score)
@@ -190,10 +200,10 @@ class Candidates:
             return None
         problem, formula = self.problem, self.formula(subset)
         try:
-            design = Design.of(formula, problem.rows, problem.response.sampled, self.spare)
+            design = self.design(subset)
         except InputError:
             return None
-        model = plain.model_of(problem, design, METHODS["ml"], slice(None))
+        model = model_of(problem, design, METHODS["ml"], slice(None))
         regression, count = model.regress(), len(design.terms)
         scores = criteria(regression.log_likelihood()[0], count + 1, int(model.sampled.sum()))
         sizes = {"coefficients": count, "area_variance": regression.variance[0]}

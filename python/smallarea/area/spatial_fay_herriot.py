@@ -3,51 +3,61 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
+from typing import Any, Literal
 
 from smallarea.area.correlated.effects import Effects
 from smallarea.area.correlated.fitting import fit_grid
 from smallarea.area.correlated.grid import Grid
 from smallarea.area.inputs import Design, Rows
-from smallarea.area.options import Uncertainty
-from smallarea.area.problem import Fit, Problem
-from smallarea.area.scales import scale_of
-from smallarea.data.formulas import response_of
+from smallarea.area.options import (
+    BackTransform,
+    Criterion,
+    Options,
+    Structure,
+    Transform,
+    Uncertainty,
+    WithoutVariance,
+)
+from smallarea.area.problem import Fitted, Problem, read_model
 from smallarea.data.neighbors import Neighbors
 from smallarea.data.read import Source
 from smallarea.results.estimates import Estimates
+from smallarea.runtime.arguments import from_arguments
 from smallarea.runtime.errors import InputError
 from smallarea.runtime.executors import Executor
-from smallarea.runtime.resources import Resources
+from smallarea.runtime.methods import Fit, method
 
 MSE_METHODS = ("analytic", "bootstrap", "nonparametric_bootstrap")
 
 
+@method
 def spatial_fay_herriot(
     formula: str,
     data: Source,
     area: str = "area",
     variance: str | None = None,
     neighbors: Neighbors | Source | None = None,
-    method: str = "reml",
+    method: Criterion = "reml",
     *,
-    structure: str = "sar",
+    structure: Structure = "sar",
     rho: float | None = None,
     direct: Estimates | Source | None = None,
     n: str | None = None,
-    mse: str | None = None,
+    mse: Literal["analytic", "bootstrap", "nonparametric_bootstrap", "none"] | None = None,
     exact: bool | None = None,
-    transform: str | None = None,
-    back_transform: str = "corrected",
+    transform: Transform | None = None,
+    back_transform: BackTransform = "corrected",
     shift: float = 0,
     effective_size: str | None = None,
-    without_variance: str | None = None,
+    without_variance: WithoutVariance | None = None,
     bounds: Sequence[float] | None = None,
     bootstrap: int | None = None,
     seed: int = 0,
     threads: int | None = None,
     executor: Executor | None = None,
     progress: bool | None = None,
-) -> Estimates:
+) -> Fit[Estimates]:
     """Steady area estimates by a regression and by their neighbors.
 
     Options that are not described here are those of `fay_herriot`.
@@ -73,6 +83,10 @@ def spatial_fay_herriot(
         `parameters` also has `rho`, and its `area_variance` is that of the innovations.
         `details["components"]` gives their standard errors.
 
+    References
+    ----------
+    Pratesi and Salvati (2008), Statistical Methods and Applications 17, 113-141.
+
     Examples
     --------
     Fir has no sample, and leans towards its neighbor Elm.
@@ -87,36 +101,18 @@ def spatial_fay_herriot(
     """
     if neighbors is None:
         raise InputError("A spatial model needs neighbors=. Without them, use fay_herriot.")
-    options = Uncertainty.of(
-        mse, MSE_METHODS, bootstrap, seed, Resources(threads, executor, progress)
-    )
-    problem = Problem.read(
-        Rows.read(data, area),
-        response_of(formula),
-        scale_of(transform, back_transform, shift),
-        variance=variance,
-        n=n,
-        direct=direct,
-        without_variance=without_variance,
-        effective_size=effective_size,
-        bounds=bounds,
-    )
-    design = Design.of(formula, problem.rows, problem.response.sampled, spare=2)
-    fit = fit_spatial(problem, design, neighbors, method, options, structure, rho, exact)
-    return problem.estimates(fit, "spatial_fay_herriot")
+    options = from_arguments(Options, locals())
+    uncertainty = options.uncertainty(MSE_METHODS)
+    problem, design, weights = read_model(formula, Rows.read(data, area), options, spare=2)
+    fit = prepare_spatial(problem, design, weights, options, uncertainty)
+    return lambda: problem.estimates(fit(), "spatial_fay_herriot")
 
 
-def fit_spatial(
-    problem: Problem,
-    design: Design,
-    neighbors: Neighbors | Source,
-    method: str,
-    options: Uncertainty,
-    structure: str = "sar",
-    rho: float | None = None,
-    exact: bool | None = None,
-) -> Fit:
+def prepare_spatial(
+    problem: Problem, design: Design, weights: Any, options: Options, uncertainty: Uncertainty
+) -> Fit[Fitted]:
     grid = Grid(problem, design)
-    model = grid.model(Effects(), method, neighbors, structure, rho)
-    fit = fit_grid(model, grid.direct, design, grid.totals(), options, curved=True, exact=exact)
-    return fit.take(grid.cells)
+    fit = partial(fit_grid, grid.model(Effects(), weights, options), grid.direct, design)
+    return lambda: fit(grid.totals(), uncertainty, curved=True, exact=options.exact).take(
+        grid.cells
+    )

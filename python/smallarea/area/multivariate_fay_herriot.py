@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -12,42 +12,47 @@ import pandas as pd
 from smallarea.area.correlated.covariance import Model
 from smallarea.area.correlated.effects import ResponseEffects
 from smallarea.area.correlated.fitting import fit_grid
-from smallarea.area.correlated.grid import is_restricted, plain_variance
+from smallarea.area.correlated.grid import plain_variance
 from smallarea.area.inputs import Design, Response, Rows, pair_of
-from smallarea.area.options import Uncertainty
-from smallarea.area.problem import Fit, Problem
-from smallarea.area.scales import Scale
+from smallarea.area.options import (
+    Criterion,
+    Options,
+    WithoutVariance,
+)
+from smallarea.area.problem import Fitted, Problem, read_model, stacked
 from smallarea.data.columns import rows_named
 from smallarea.data.formulas import split_formula
 from smallarea.data.read import Source
 from smallarea.results.estimates import Estimates
+from smallarea.runtime.arguments import from_arguments
 from smallarea.runtime.arrays import Floats, divide
-from smallarea.runtime.errors import InputError, alternatives, listing, warn
+from smallarea.runtime.errors import InputError, alternatives, for_each, listing, warn
 from smallarea.runtime.executors import Executor
-from smallarea.runtime.resources import Resources
+from smallarea.runtime.methods import Fit, method
 
 Columns = Mapping[str, str] | Sequence[str]
 
 
+@method
 def multivariate_fay_herriot(
     formula: str | Sequence[str],
     data: Source,
     area: str = "area",
     variance: Columns | None = None,
     covariance: Mapping[Any, str] | None = None,
-    method: str = "reml",
+    method: Criterion = "reml",
     *,
     correlated: bool = False,
     direct: Estimates | Source | None = None,
     n: str | Columns | None = None,
-    mse: str | None = None,
-    without_variance: str | None = None,
+    mse: Literal["analytic", "bootstrap", "none"] | None = None,
+    without_variance: WithoutVariance | None = None,
     bootstrap: int | None = None,
     seed: int = 0,
     threads: int | None = None,
     executor: Executor | None = None,
     progress: bool | None = None,
-) -> Estimates:
+) -> Fit[Estimates]:
     """Steady several indicators together, so that each borrows from the others.
 
     Options that are not described here are those of `fay_herriot`.
@@ -74,6 +79,10 @@ def multivariate_fay_herriot(
         A row for each area and response. `parameters` has `beta` (by ``"response:term"``),
         `area_variance` (by response) and `area_correlation`.
 
+    References
+    ----------
+    Benavent and Morales (2016), Computational Statistics and Data Analysis 94, 372-390.
+
     Examples
     --------
     With nothing to link them, the responses are fitted as if apart.
@@ -84,56 +93,50 @@ def multivariate_fay_herriot(
     >>> fit.table["estimate"].round(2).tolist()
     [8.5, 3.5, 10.0, 0.5, 11.5, 2.0]
     """
-    offered = ("analytic", "bootstrap")
-    options = Uncertainty.of(mse, offered, bootstrap, seed, Resources(threads, executor, progress))
+    options = from_arguments(Options, locals())
+    uncertainty = options.uncertainty(("analytic", "bootstrap"))
     rows, formulas = Rows.read(data, area), _formulas(formula)
     names = list(formulas)
     if isinstance(variance, str):
         raise InputError(f"variance= needs a column for each of {listing(names)}.")
     variances, sizes = _by_response("variance", variance, names), _by_response("n", n, names)
-    shared: dict[str, Any] = {"direct": direct, "without_variance": without_variance}
-    problems = [
-        Problem.read(rows, name, Scale(), variance=variances[name], n=sizes[name], **shared)
-        for name in names
-    ]
+
+    def read(name: str) -> tuple[Problem, Design, Any]:
+        own = replace(options, variance=variances[name], n=sizes[name])
+        return read_model(f"`{name}` ~ {formulas[name]}", rows, own, spare=1)
+
+    problems, designs, _ = zip(*for_each(read, names), strict=True)
     responses = [problem.response for problem in problems]
-    designs = [
-        Design.of(formulas[x], rows, r.sampled) for x, r in zip(names, responses, strict=True)
-    ]
     observed, order = np.column_stack([r.sampled for r in responses]), rows.areas.order()
     design, effects = _stacked(designs, names), ResponseEffects(names, bool(correlated))
     sampling = _sampling(rows, names, responses, covariance or {})
     model = Model(
-        design.basis[order], sampling[order], observed[order], effects, None, is_restricted(method)
+        design.basis[order], sampling[order], observed[order], effects, None, method == "reml"
     )
-    totals = [
-        plain_variance(own.basis[r.sampled], r.variance[r.sampled], r.direct[r.sampled])
-        for own, r in zip(designs, responses, strict=True)
-    ]
-    values = np.where(observed, np.column_stack([r.direct for r in responses]), 0.0)
-    fit = _named(fit_grid(model, values[order], design, np.array(totals), options), effects)
-    if not correlated:
-        _check_independence(fit.influence.residual, names)
-    if not covariance and fit.has_mse:
-        independent = ", and the responses' sampling errors to be independent."
-        fit = replace(fit, uncertainty=fit.uncertainty.removesuffix(".") + independent)
-    cells = np.argsort(order) * len(names)
-    parts = [
-        problem.estimates(fit.take(cells + index), "multivariate_fay_herriot")
-        for index, problem in enumerate(problems)
-    ]
-    return replace(
-        parts[0],
-        table=_by_area([part.table for part in parts]),
-        details={**fit.details, "areas": _by_area([part.details["areas"] for part in parts])},
-        bounds={name: limits for part in parts for name, limits in part.bounds.items()},
-    )
+    values = np.where(observed, np.column_stack([r.direct for r in responses]), 0.0)[order]
+
+    def fit() -> Estimates:
+        totals = [
+            plain_variance(own.basis[r.sampled], r.variance[r.sampled], r.direct[r.sampled])
+            for own, r in zip(designs, responses, strict=True)
+        ]
+        fitted = _named(fit_grid(model, values, design, np.array(totals), uncertainty), effects)
+        if not correlated:
+            _check_independence(fitted.influence.residual, names)
+        if not covariance:
+            fitted = fitted.remarking("the responses' sampling errors to be independent")
+        cells, name = np.argsort(order) * len(names), "multivariate_fay_herriot"
+        return stacked(
+            [p.estimates(fitted.take(cells + at), name) for at, p in enumerate(problems)]
+        )
+
+    return fit
 
 
 def _formulas(formula: str | Sequence[str]) -> dict[str, str]:
-    """Each response's formula."""
+    """Each response's terms."""
     given: list[Any] = list(formula) if isinstance(formula, list | tuple) else [formula]
-    pairs = [(name, text) for text in given for name in split_formula(text)[0]]
+    pairs = [(name, split_formula(text)[1]) for text in given for name in split_formula(text)[0]]
     if len(pairs) < 2 or len(dict(pairs)) < len(pairs):
         raise InputError(
             "A multivariate model needs two or more different responses, as in "
@@ -153,7 +156,7 @@ def _by_response(option: str, given: str | Columns | None, names: list[str]) -> 
     return dict(given) if isinstance(given, Mapping) else dict(zip(names, given, strict=True))
 
 
-def _stacked(designs: list[Design], names: list[str]) -> Design:
+def _stacked(designs: Sequence[Design], names: list[str]) -> Design:
     """One design whose basis is areas by responses by every response's terms."""
     ends = np.cumsum([0, *(len(design.terms) for design in designs)])
     basis = np.zeros((len(designs[0].basis), len(designs), ends[-1]))
@@ -207,7 +210,7 @@ def _check_independence(residuals: Floats, names: list[str]) -> None:
         )
 
 
-def _named(fit: Fit, effects: ResponseEffects) -> Fit:
+def _named(fit: Fitted, effects: ResponseEffects) -> Fitted:
     """The fit, with the effects' covariance in place of the factors that it was fitted by."""
     names, components = effects.names, fit.details["components"]
     covariance = effects.matrices(components["estimate"].to_numpy())[0]
@@ -219,7 +222,3 @@ def _named(fit: Fit, effects: ResponseEffects) -> Fit:
     }
     factors = set(components["parameter"])
     return replace(fit, parameters={k: v for k, v in parameters.items() if k not in factors})
-
-
-def _by_area(tables: list[pd.DataFrame]) -> pd.DataFrame:
-    return pd.concat(tables).sort_index(kind="stable").reset_index(drop=True)

@@ -1,0 +1,230 @@
+"""The Fay-Herriot model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, Literal, get_args
+
+import numpy as np
+
+from smallarea.area import bayes, resampling
+from smallarea.area.components import METHODS, Method
+from smallarea.area.independent import Model, Parameters, analytic, slud_maiti
+from smallarea.area.inputs import Design, Rows
+from smallarea.area.measurement import NoisyModel, read_errors
+from smallarea.area.options import (
+    BackTransform,
+    Criterion,
+    Options,
+    Transform,
+    Uncertainty,
+    WithoutVariance,
+)
+from smallarea.area.problem import (
+    Fitted,
+    Prediction,
+    Problem,
+    coefficients,
+    criteria,
+    read_model,
+)
+from smallarea.data.read import Source
+from smallarea.results.estimates import Estimates
+from smallarea.runtime.arguments import from_arguments
+from smallarea.runtime.arrays import Ints
+from smallarea.runtime.errors import InputError, warn
+from smallarea.runtime.executors import Executor
+from smallarea.runtime.methods import Fit, method
+
+Adjusted = Literal["adjusted_reml", "adjusted_ml", "adjusted_reml_yl", "adjusted_ml_yl"]
+Estimation = Literal[Criterion, "moment", Adjusted, "bayes"]
+Mse = Literal["analytic", "jackknife", "bootstrap", "double_bootstrap", "posterior", "none"]
+
+
+@method
+def fay_herriot(
+    formula: str,
+    data: Source,
+    area: str = "area",
+    variance: str | None = None,
+    method: Estimation = "reml",
+    *,
+    direct: Estimates | Source | None = None,
+    n: str | None = None,
+    mse: Mse | None = None,
+    transform: Transform | None = None,
+    back_transform: Literal[BackTransform, "slud_maiti"] = "corrected",
+    shift: float = 0,
+    effective_size: str | None = None,
+    covariate_variance: Mapping[Any, str] | None = None,
+    without_variance: WithoutVariance | None = None,
+    bounds: Sequence[float] | None = None,
+    bootstrap: int | None = None,
+    seed: int = 0,
+    threads: int | None = None,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> Fit[Estimates]:
+    """Steady noisy area estimates by pulling them towards a regression.
+
+    Parameters
+    ----------
+    formula : str
+        The direct estimate and its predictors, as in ``"income ~ rent"``.
+    data : path or frame
+        One row per area. An area whose direct estimate is blank is predicted from its covariates.
+    area : str
+        Column of area codes.
+    variance : str
+        Column of sampling variances (squared standard errors), taken as known.
+    method : str
+        How the area variance is estimated: "reml", "ml", "moment", "bayes", or an adjusted
+        likelihood that is never zero: "adjusted_reml" or "adjusted_ml" (Li and Lahiri),
+        "adjusted_reml_yl" or "adjusted_ml_yl" (Yoshimori and Lahiri).
+    direct : Estimates, optional
+        The result of `direct`, in place of `variance` and `n`. The formula's response then names
+        one of its indicators, or that indicator's column, and `data` need hold only covariates.
+    n : str, optional
+        Column of sample sizes, to be shown in the result.
+    mse : {"analytic", "jackknife", "bootstrap", "double_bootstrap", "none"}, optional
+        By default it is analytic.
+    transform : {"log", "logit", "arcsine"}, optional
+        The scale of the model. Give estimates and variances on their own scale all the same.
+    back_transform : str
+        "corrected" gives the expected value, and "naive" inverts the transformation. The log scale
+        also has "crude" and "slud_maiti".
+    shift : float
+        Added before logs are taken.
+    effective_size : str, optional
+        On the arcsine scale, a column of effective sample sizes to use instead of the variances.
+    covariate_variance : dict, optional
+        For each term that is measured with error, its column of variances; and for a pair of
+        terms, their covariances. The fit is then Ybarra and Lohr's, and the MSE a jackknife.
+    without_variance : {"refuse", "unsampled"}, optional
+        What to do with a direct estimate whose variance is zero or blank. By default it is refused,
+        but one from `direct` is set aside with a warning.
+    bounds : pair of float, optional
+        The range of the indicator, to which estimates and intervals are cut.
+    bootstrap : int, optional
+        The number of replicates, 200 by default. On its own it selects the parametric bootstrap.
+    seed, threads, executor, progress
+        For the replicates.
+
+    Returns
+    -------
+    Estimates
+        A row per area, in the order of `data`. `parameters` has `beta`, `area_variance`,
+        `log_likelihood`, `aic`, `bic` and `boundary`; `details` has `coefficients` and `areas`.
+
+    References
+    ----------
+    Fay and Herriot (1979), Journal of the American Statistical Association 74, 269-277.
+    Rao and Molina (2015), Small Area Estimation, 2nd edition, chapter 6.
+
+    Examples
+    --------
+    Of a total variance of 4, sampling explains 1, so each area moves a quarter of the way to the
+    mean.
+
+    >>> import smallarea as sa
+    >>> towns = {"town": ["Ash", "Elm", "Oak"], "y": [8, 10, 12], "v": 1.0}
+    >>> fit = sa.fay_herriot("y ~ 1", towns, area="town", variance="v")
+    >>> fit.table["estimate"].round(2).tolist()
+    [8.5, 10.0, 11.5]
+    """
+    options = from_arguments(Options, locals())
+    uncertainty, spare = requirements(options)
+    problem, design, _ = read_model(formula, Rows.read(data, area), options, spare)
+    fit = prepare_plain(problem, design, options, uncertainty)
+    return lambda: problem.estimates(fit(), "fay_herriot")
+
+
+def requirements(options: Options) -> tuple[Uncertainty, int]:
+    """How the MSE is found, and how many more direct estimates than coefficients are needed."""
+    method, noisy = options.method, options.covariate_variance is not None
+    if noisy and method not in ("reml", "moment"):
+        raise InputError(
+            f"covariate_variance= has its own moment estimator: drop method='{method}'."
+        )
+    offered = (
+        ("jackknife",) if noisy else ("posterior",) if method == "bayes" else get_args(Mse)[:4]
+    )
+    uncertainty = options.uncertainty(offered)
+    if options.back_transform == "slud_maiti" and uncertainty.method not in ("analytic", "none"):
+        raise InputError("back_transform='slud_maiti' has its own analytic MSE. Use 'corrected'.")
+    spare = bayes.SPARE if method == "bayes" else METHODS[method].spare
+    return uncertainty, spare + (uncertainty.method == "jackknife")
+
+
+def model_of(problem: Problem, design: Design, method: Method, order: Ints | slice) -> Model:
+    response = problem.response
+    sampled = response.sampled
+    direct, sampling = (np.where(sampled, x, 0.0) for x in (response.direct, response.variance))
+    return Model(design.basis[order], direct[order], sampling[order], sampled[order], method)
+
+
+def prepare_plain(
+    problem: Problem, design: Design, options: Options, uncertainty: Uncertainty
+) -> Fit[Fitted]:
+    # Replicates must not depend on the order of the rows; nothing else is worth a sort.
+    resampled = uncertainty.replicates > 0 or uncertainty.method == "jackknife"
+    order = problem.rows.areas.order() if resampled else slice(None)
+    model = model_of(problem, design, METHODS.get(options.method, bayes.DENSITY), order)
+    if options.covariate_variance is not None:
+        errors, to_noisy = read_errors(options.covariate_variance, problem.rows, design)
+        model = NoisyModel(**vars(model), errors=errors[order], to_noisy=to_noisy)
+    if uncertainty.method == "jackknife":
+        resampling.require_deletable(model, problem.rows.labels[order])
+    fit = partial(_fit, model, design, options, uncertainty)
+    return fit if isinstance(order, slice) else lambda: fit().take(np.argsort(order))
+
+
+def _fit(model: Model, design: Design, options: Options, uncertainty: Uncertainty) -> Fitted:
+    scores, remark, count = {}, "", int(model.sampled.sum())
+    if isinstance(model, NoisyModel):
+        parameters = model.fit(model.direct[None])
+        mean, g1 = (part[0] for part in model.predict(parameters, model.direct))
+        prediction = Prediction(mean, model.basis @ parameters.beta[0], g1, g1)
+        covariance = model.beta_covariance(parameters)
+        remark = ", and allows for the errors in the covariates"
+    elif options.method == "bayes":
+        posterior = bayes.Posterior.of(model.regress())
+        variance = np.array([posterior.weights @ posterior.variances])
+        parameters = Parameters(posterior.beta[None], variance)
+        prediction, covariance = posterior.predict(model), posterior.beta_covariance
+    else:
+        regression = model.regress()
+        parameters = Parameters(regression.beta, regression.variance)
+        prediction, covariance = analytic(model, regression), regression.covariance[0]
+        scores = criteria(regression.log_likelihood()[0], len(covariance) + 1, count)
+        if options.back_transform == "slud_maiti":
+            prediction = replace(prediction, original_mse=slud_maiti(model, regression, prediction))
+    if uncertainty.method == "jackknife":
+        mse, spread = resampling.jackknife(model, parameters, uncertainty)
+        spread = spread if prediction.g1_variance is None else prediction.g1_variance
+        prediction = replace(prediction, mse=mse, g1_variance=spread)
+        groups = resampling.jackknife_groups(model)
+        remark = f", over {groups} groups of areas" * (groups < count) + remark
+    elif uncertainty.replicates:
+        prediction = replace(prediction, mse=resampling.bootstrap(model, parameters, uncertainty))
+    beta, table = coefficients(design, parameters.beta[0], covariance)
+    area_variance = float(parameters.variance[0])
+    if boundary := area_variance == 0:
+        remedy = "method='adjusted_reml' (or 'adjusted_reml_yl', or 'bayes'), which is never zero"
+        warn(
+            "The area variance is estimated as zero, on the boundary, so the regression is taken "
+            "to explain every difference between areas, and the MSE may be too small."
+            + f" Try an adjusted likelihood: {remedy}."
+            * (options.covariate_variance is None)
+        )
+    return Fitted(
+        prediction,
+        model.influence(model.unexplained(parameters)[0], prediction.synthetic),
+        {"beta": beta, "area_variance": area_variance, "boundary": boundary, **scores},
+        {"coefficients": table},
+        uncertainty.describe(remark),
+        has_mse=uncertainty.method != "none",
+        status="boundary" if boundary else "ok",
+    )

@@ -1,0 +1,106 @@
+"""An area's indicators as functions of its mean logarithm, if its values are lognormal."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from smallarea.area.problem import Prediction
+from smallarea.area.scales import Log, RateScale, Scale
+from smallarea.data.columns import plain_name
+from smallarea.indicators.kinds import Indicator, Mean, Poverty, Quantile, Total
+from smallarea.runtime.arrays import Floats
+from smallarea.runtime.errors import InputError, real_number
+
+
+@dataclass(frozen=True, kw_only=True)
+class Lognormal(Scale):
+    """The scale on which an indicator is normal: the mean logarithm plus `offset`."""
+
+    offset: Floats
+    #: The derivative of `offset` by the logarithm of the variance within areas.
+    slope: Floats
+
+    def shifted(self, logs: Prediction, freedom: Floats) -> Prediction:
+        """The prediction on this scale, with the error of a variance of `freedom` degrees."""
+        return replace(
+            logs,
+            mean=logs.mean + self.offset,
+            synthetic=logs.synthetic + self.offset,
+            mse=logs.mse + 2 * self._slope(logs.mean) ** 2 / freedom,
+            interval=logs.interval and tuple(end + self.offset for end in logs.interval),
+        )
+
+    def _slope(self, mean: Floats) -> Floats:
+        return self.slope
+
+
+@dataclass(frozen=True, kw_only=True)
+class Amount(Lognormal, Log):
+    """A mean or a quantile, or with `sizes` a total."""
+
+    sizes: Any = 1.0
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return float(np.min((0.0 - self.shift) * self.sizes)), np.inf
+
+    def inverse(self, values: Floats) -> Floats:
+        return super().inverse(values) * self.sizes
+
+    def moments(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        first, second = super().moments(mean, variance)
+        return first * self.sizes, second * self.sizes**2
+
+
+@dataclass(frozen=True, kw_only=True)
+class Shortfall(Lognormal, RateScale):
+    """A Foster-Greer-Thorbecke measure, which falls as the mean logarithm rises."""
+
+    line: float
+    alpha: float
+    spread: Floats
+
+    def inverse(self, values: Floats) -> Floats:
+        poor = ndtr((np.log(self.line + self.shift) - values) / self.spread)
+        if not self.alpha:
+            return poor
+        nodes, weights = np.polynomial.legendre.leggauss(32)
+        amounts = np.exp(values + self.spread * ndtri(poor * (nodes[:, None] + 1) / 2)) - self.shift
+        return poor * (weights / 2 @ np.maximum(1 - amounts / self.line, 0) ** self.alpha)
+
+    def _slope(self, mean: Floats) -> Floats:
+        return (np.log(self.line + self.shift) - mean) / 2
+
+
+def lognormal_of(
+    indicator: Indicator, response: str, shift: float, within: Floats, sizes: Floats | None
+) -> Lognormal:
+    """`within` is the variance of each area's logarithms, and `sizes` its population."""
+    label, spread = indicator.label, np.sqrt(within)
+    columns = list(map(plain_name, indicator.columns))
+    if columns != [plain_name(response)] or indicator.size or indicator.unit == "person":
+        raise InputError(
+            f"'{label}' must read only the response '{response}', with no size= or unit=. "
+            "For more, use empirical_best."
+        )
+    if isinstance(indicator, Total) and sizes is None:
+        raise InputError(f"'{label}' needs the areas' populations: a census, with count= or size=.")
+    if isinstance(indicator, Mean | Total):
+        factor = sizes if isinstance(indicator, Total) else 1.0
+        return Amount(shift=shift, offset=within / 2, slope=within / 2, sizes=factor)
+    if isinstance(indicator, Quantile):
+        offset = ndtri(indicator.q) * spread
+        return Amount(shift=shift, offset=offset, slope=offset / 2)
+    if isinstance(indicator, Poverty):
+        line, zero = real_number("line", indicator.line, low=1e-9 - shift), 0 * within
+        return Shortfall(
+            shift=shift, offset=zero, slope=zero, line=line, alpha=indicator.alpha, spread=spread
+        )
+    raise InputError(
+        f"log_eblup models only each area's level, so it cannot give '{label}'. It takes Mean, "
+        "Total, Quantile and Poverty. For others, use empirical_best."
+    )
