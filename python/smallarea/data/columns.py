@@ -114,7 +114,7 @@ def _parsed(values: pd.Series, what: str, labels: Any) -> Floats:
     """Numbers held as text or as objects. The reader's marks for the unknown are NaN."""
     import pyarrow as pa
 
-    from smallarea.data.files.numerals import MARKS, is_number, numerals
+    from smallarea.data.numerals import MARKS, is_number, numerals
 
     positions, distinct = pd.factorize(values)
     texts = [str(value).strip() for value in distinct]

@@ -15,9 +15,9 @@ from smallarea.data import roles
 from smallarea.data.codes import Codes, text_of
 from smallarea.data.columns import find_name, named_columns, numbers
 from smallarea.data.counts import Counts
-from smallarea.data.files.numerals import WITHHELD
 from smallarea.data.files.options import several
 from smallarea.data.files.totals import PERHAPS_TOTAL, TOTAL
+from smallarea.data.numerals import WITHHELD
 from smallarea.data.pruning import choices, prune, total_labels
 from smallarea.data.read import Reading
 from smallarea.data.roles import COUNT_NAMES, Context, holds_labels

@@ -12,8 +12,8 @@ import pandas as pd
 
 from smallarea.data.codes import Codes
 from smallarea.data.columns import column, complete, find_column, numbers, rows_named
-from smallarea.data.files.numerals import is_number
 from smallarea.data.formulas import columns_in, first_line, parse_terms, split_formula
+from smallarea.data.numerals import is_number
 from smallarea.runtime.arrays import Floats
 from smallarea.runtime.errors import InputError, listing
 

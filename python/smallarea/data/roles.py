@@ -12,8 +12,8 @@ import pandas as pd
 
 from smallarea.data.codes import Codes, loosely, text_of
 from smallarea.data.columns import find_name, named_columns
-from smallarea.data.files.numerals import MARKS, WITHHELD, is_number
 from smallarea.data.files.options import NOTES
+from smallarea.data.numerals import MARKS, WITHHELD, is_number
 from smallarea.data.read import Reading
 from smallarea.data.table import Table
 from smallarea.runtime.errors import InputError, alternatives, listing, warn

@@ -12,7 +12,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from smallarea.data.files.numerals import (
+from smallarea.data.files.options import File
+from smallarea.data.numerals import (
     DASHES,
     MARKS,
     WITHHELD,
@@ -23,7 +24,6 @@ from smallarea.data.files.numerals import (
     mapped,
     numerals,
 )
-from smallarea.data.files.options import File
 from smallarea.runtime.errors import InputError, listing
 
 SPACES = " \t\r\n\x00\x0b\x0c\x1a\u00a0\u2007\u2009\u200b\u202f\u3000\ufeff"

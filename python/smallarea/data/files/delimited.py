@@ -23,9 +23,9 @@ from smallarea.data.files.cells import SPACES, byte_range, is_text
 from smallarea.data.files.containers import Data
 from smallarea.data.files.decoding import as_utf8
 from smallarea.data.files.grid import EDGE, Grid, Line, gather, read_header
-from smallarea.data.files.numerals import DASHES, MARKS, TWO_WAYS, is_number
 from smallarea.data.files.options import File
 from smallarea.data.files.structure import Header, Row, find_footer
+from smallarea.data.numerals import DASHES, MARKS, TWO_WAYS, is_number
 from smallarea.runtime.errors import InputError
 
 SEPARATORS = ",;\t|"

@@ -10,8 +10,8 @@ from functools import cached_property
 from itertools import accumulate, pairwise
 
 from smallarea.data.files.cells import SPACES
-from smallarea.data.files.numerals import MARKS, is_number, is_value
 from smallarea.data.files.options import File
+from smallarea.data.numerals import MARKS, is_number, is_value
 from smallarea.runtime.errors import InputError, counted
 
 #: How a note begins, and a label hardly ever does.

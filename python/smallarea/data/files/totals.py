@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from smallarea.data.files.cells import is_text
-from smallarea.data.files.numerals import numerals
 from smallarea.data.files.options import File
+from smallarea.data.numerals import numerals
 from smallarea.runtime.arrays import Floats, Ints
 from smallarea.runtime.errors import counted
 

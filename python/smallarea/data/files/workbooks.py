@@ -13,8 +13,8 @@ from typing import Any
 from smallarea.data.files import limits
 from smallarea.data.files.containers import DAMAGE, Data, as_stream
 from smallarea.data.files.grid import Grid, Line, gather, read_header
-from smallarea.data.files.numerals import TWO_WAYS, is_number
 from smallarea.data.files.options import File
+from smallarea.data.numerals import TWO_WAYS, is_number
 from smallarea.runtime.errors import InputError, alternatives, listing
 from smallarea.runtime.extras import require
 
