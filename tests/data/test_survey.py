@@ -82,7 +82,7 @@ def test_deleting_each_cluster_gives_the_textbook_weights_and_variance():
 @pytest.mark.parametrize("groups", [2, 3, 7])
 def test_the_group_jackknife_is_unbiased_even_with_fewer_clusters_than_groups(groups):
     data = clustered().drop_duplicates(["h", "c"])
-    survey = sa.Survey(data, strata="h", psu="c", fpc="N").jackknife(groups)
+    survey = sa.Survey(data.assign(w=1), "w", strata="h", psu="c", fpc="N").jackknife(groups)
     # Summed over unit vectors, a quadratic form gives its mean for independent standard values.
     assert_allclose(jackknife_variance(survey, np.eye(len(data))).sum(), 0.75 * len(data))
     assert (replicate_weights(survey) >= 0).all()

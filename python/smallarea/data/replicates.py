@@ -35,14 +35,14 @@ class Replicates:
         """One replicate's weights, before any calibration."""
         if self.supplied is not None:
             return self.supplied[index]
-        deleted = self.deleted_in == index
+        sampling, deleted = sampling.leading, self.deleted_in == index
         sampled = sampling.sampled
         lost = np.bincount(sampling.stratum, deleted)
         # Kott's (2001) extended jackknife: each stratum's weights move just far enough for the
         # replicate's square to carry its share of that stratum's variance. When whole strata are
         # dealt evenly over the replicates, a deleted cluster's weight is zero.
         spread = np.where(sampled > 1, divide(sampled - lost, sampled - 1, 0.0), 1.0)
-        step = np.sqrt(divide(sampling.unsampled, self.scales[index] * spread, 0.0))
+        step = np.sqrt(divide(sampling.share, self.scales[index] * spread, 0.0))
         step = step * np.sqrt(divide(sampled, sampled - 1, 1.0)) * (lost > 0)
         share = np.where(sampled > 1, lost / sampled, 0.0)
         factor = 1 + step[sampling.stratum] * (share[sampling.stratum] - deleted)
@@ -55,6 +55,7 @@ class Replicates:
 
 
 def jackknife(sampling: Sampling, groups: int | None, about_mean: bool) -> Replicates:
+    sampling = sampling.leading
     clusters = len(sampling.stratum)
     if clusters < 2:
         raise InputError("A jackknife needs at least two clusters, and the survey has one.")
@@ -74,7 +75,7 @@ def jackknife(sampling: Sampling, groups: int | None, about_mean: bool) -> Repli
     )
     kept_share = np.where(sampled > 1, 1 - lost[pair] / sampled, 1.0)
     scales = np.zeros(groups)
-    np.maximum.at(scales, deleted_in, sampling.unsampled[stratum] * kept_share)
+    np.maximum.at(scales, deleted_in, sampling.share[stratum] * kept_share)
     freedom = min(sampling.degrees_of_freedom, groups - 1)
     return Replicates(scales, about_mean, freedom, deleted_in=deleted_in)
 

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from smallarea.data.codes import Codes
-from smallarea.runtime.arrays import Floats, Ints, divide, u32
-from smallarea.runtime.errors import InputError, listing
+from smallarea.runtime.arrays import Flags, Floats, Ints, divide, floats, u32
 from smallarea.runtime.groups import summing
 
 if TYPE_CHECKING:
@@ -18,6 +17,8 @@ if TYPE_CHECKING:
 
 #: A difference below this share of its terms is rounding error.
 CANCELED = 1e-12
+#: How a stratum with one cluster is treated.
+Lonely = Literal["zero", "adjust", "average", "certainty", "fail"]
 
 
 @dataclass(frozen=True)
@@ -25,40 +26,63 @@ class Sampling:
     """Clusters within strata. A record with no cluster is its own.
 
     A stratum adds ``scale * (sum of squares - centering * square of sum)`` of its clusters' totals
-    to a variance. One with a single cluster is measured from zero, which overstates it.
+    to a variance. With several `stages` that errs on the high side, and `variance` is exact.
     """
 
     #: Each record's cluster. Clusters are numbered stratum by stratum.
     cluster: Ints
     #: Each cluster's stratum.
     stratum: Ints
-    #: For each stratum, the share of its population's clusters that was not sampled.
+    #: For each stratum, the share of its population that was not sampled.
     unsampled: Floats
+    lonely: Lonely = "zero"
+    #: Every stage, if there are several. The strata of each are the clusters of the one before.
+    stages: tuple[Sampling, ...] = ()
+    #: For each stratum of a later stage, the chance that the stages before it reached it.
+    reached: Any = 1.0
 
     @classmethod
-    def of(cls, strata: Codes, stratum: Ints, cluster: Ints, fpc: Floats | None) -> Sampling:
-        """`stratum`, `cluster` and `fpc` have a value a record. Cluster codes nest in strata."""
+    def of(cls, stratum: Ints, cluster: Ints, lonely: Lonely = "zero") -> Sampling:
+        """One stage with replacement, from each record's codes. Cluster codes nest in strata."""
         width = int(cluster.max()) + 1
         pairs, cluster = np.unique(stratum.astype(np.int64) * width + cluster, return_inverse=True)
-        sampled = np.bincount(pairs // width)
-        unsampled = np.ones(len(strata))
-        if fpc is not None:
-            stated = np.zeros(len(strata))
-            stated[stratum] = fpc
-            if (varies := np.unique(stratum[stated[stratum] != fpc])).size:
-                raise InputError(
-                    f"fpc must have one value in a stratum, but varies in "
-                    f"{listing(strata.labels[varies])}."
-                )
-            are_fractions = (stated <= 1).all()
-            if not are_fractions and (short := np.flatnonzero(stated < sampled)).size:
-                raise InputError(
-                    f"fpc is less than the number of sampled clusters in strata "
-                    f"{listing(strata.labels[short])}. Give each stratum's number of clusters in "
-                    "the population, or its sampling fraction."
-                )
-            unsampled = 1 - (stated if are_fractions else sampled / stated)
-        return cls(u32(cluster), u32(pairs // width), unsampled)
+        return cls(u32(cluster), u32(pairs // width), np.ones(int(stratum.max()) + 1), lonely)
+
+    @classmethod
+    def in_stages(cls, stages: Sequence[Sampling]) -> Sampling:
+        """Särndal, Swensson and Wretman (1992), result 4.4.1."""
+        first, chained, reached = stages[0], [], np.ones(len(stages[0].unsampled))
+        for stage in stages:
+            if not reached.any():
+                break
+            chained.append(replace(stage, reached=reached))
+            reached = (reached * (1 - stage.unsampled))[stage.stratum]
+        if len(chained) == 1:
+            return first
+        home = first.stratum[first.cluster]
+        taken = np.bincount(home, reached[chained[-1].cluster]) / np.bincount(home)
+        return replace(first, unsampled=1 - taken, stages=tuple(chained))
+
+    @cached_property
+    def leading(self) -> Sampling:
+        """One stage that stands for all: the first at which each record was left to chance.
+
+        A cluster that was sure to be taken is a stratum, whose own clusters take its place.
+        """
+        if not self.stages or self.stages[0].unsampled.all():
+            return replace(self, stages=()) if self.stages else self
+        stratum, cluster = (np.zeros(len(self.cluster), dtype=np.int64) for _ in range(2))
+        is_open, offset = np.ones(len(self.cluster), dtype=bool), 0
+        for stage in self.stages:
+            own = stage.stratum[stage.cluster]
+            stratum[is_open], cluster[is_open] = offset + own[is_open], stage.cluster[is_open]
+            is_open &= stage.unsampled[own] == 0
+            offset += len(stage.unsampled)
+        stratum = np.unique(stratum, return_inverse=True)[1]
+        last = self.stages[-1]
+        taken = (last.reached * (1 - last.unsampled))[last.stratum[last.cluster]]
+        unsampled = 1 - np.bincount(stratum, taken) / np.bincount(stratum)
+        return replace(Sampling.of(stratum, cluster, self.lonely), unsampled=floats(unsampled))
 
     @property
     def sampled(self) -> Ints:
@@ -66,8 +90,23 @@ class Sampling:
         return np.bincount(self.stratum)
 
     @property
+    def is_lonely(self) -> Flags:
+        """The strata whose one cluster cannot show how the others differ."""
+        return (self.sampled == 1) & (self.unsampled * self.reached > 0)
+
+    @property
+    def share(self) -> Floats:
+        """How much of each stratum's variance with replacement counts."""
+        share, lonely = self.unsampled * self.reached, self.is_lonely
+        if self.lonely == "certainty":
+            return share * ~lonely
+        if self.lonely == "average" and not lonely.all():
+            return share * ~lonely / (1 - lonely.mean())
+        return share
+
+    @property
     def scale(self) -> Floats:
-        return self.unsampled * divide(self.sampled, self.sampled - 1, otherwise=1.0)
+        return self.share * divide(self.sampled, self.sampled - 1, otherwise=1.0)
 
     @property
     def centering(self) -> Floats:
@@ -75,35 +114,54 @@ class Sampling:
 
     @property
     def degrees_of_freedom(self) -> int:
-        return max(len(self.stratum) - len(self.unsampled), 1)
+        return max(len(self.leading.stratum) - len(self.leading.unsampled), 1)
 
     def variance(self, terms: np.ndarray | sparse.sparray) -> Floats:
         """The variance of each column's total. `terms` has a row a record, already weighted."""
-        by_cluster, by_stratum = self._totals(terms)
-        squares = self.scale[self.stratum] @ _squared(by_cluster)
-        variance = squares - (self.scale * self.centering) @ _squared(by_stratum)
-        return np.where(variance > CANCELED * squares, variance, 0.0)
+        squares, centers = map(_sums_of_squares, self.roots(terms))
+        return np.where(squares - centers > CANCELED * squares, squares - centers, 0.0)
 
     def covariance(self, left: sparse.sparray, right: sparse.sparray) -> Floats:
         """The covariance of the total of each column of `left` with each of `right`."""
-        (clusters, strata), (other_clusters, other_strata) = self._totals(left), self._totals(right)
-        products = (clusters * self.scale[self.stratum][:, None]).T @ other_clusters
-        centers = (strata * (self.scale * self.centering)[:, None]).T @ other_strata
-        return products.toarray() - centers.toarray()
+        (clusters, strata), (other_clusters, other_strata) = self.roots(left), self.roots(right)
+        return (clusters.T @ other_clusters).toarray() - (strata.T @ other_strata).toarray()
+
+    def roots(self, terms: Any) -> tuple[Any, Any]:
+        """Matrices `a` and `b` such that the totals' covariance is ``a.T @ a - b.T @ b``."""
+        into_clusters, into_strata = self._summers
+        by_cluster = into_clusters @ terms
+        if self.lonely == "adjust":
+            return by_cluster, into_strata @ terms
+        return by_cluster, into_strata @ by_cluster
 
     @cached_property
     def _summers(self) -> tuple[sparse.csr_array, sparse.csr_array]:
-        clusters, strata = len(self.stratum), len(self.unsampled)
-        return summing(self.cluster, clusters), summing(self.stratum, strata)
+        from scipy import sparse
 
-    def _totals(self, terms: Any) -> tuple[Any, Any]:
-        into_clusters, into_strata = self._summers
-        by_cluster = into_clusters @ terms
-        return by_cluster, into_strata @ by_cluster
+        if self.stages:
+            clusters, strata = zip(*(stage._summers for stage in self.stages), strict=True)
+            join = sparse.vstack if self.lonely == "adjust" else sparse.block_diag
+            return sparse.vstack(clusters, format="csr"), join(strata, format="csr")
+        clusters = summing(self.cluster, len(self.stratum))
+        clusters.data *= np.repeat(np.sqrt(self.scale)[self.stratum], np.diff(clusters.indptr))
+        strata = summing(self.stratum, len(self.unsampled))
+        strata.data *= np.repeat(np.sqrt(self.centering), np.diff(strata.indptr))
+        if self.lonely != "adjust":
+            return clusters, strata
+        # Measuring from the mean cluster completes a square, which is one more row of each.
+        lonely = self.scale * self.is_lonely
+        root = np.sqrt(lonely.sum())
+        own = divide(lonely[self.stratum][self.cluster], root, 0.0)
+        moved, own = (sparse.csr_array(row[None]) for row in (root / len(self.stratum) - own, own))
+        return (
+            sparse.vstack([clusters, moved], format="csr"),
+            sparse.vstack([strata @ clusters, own], format="csr"),
+        )
 
 
-def _squared(product: Any) -> Any:
+def _sums_of_squares(product: Any) -> Floats:
     """A sparse product has no repeated entries, so squaring it needs no sorting."""
     if isinstance(product, np.ndarray):
-        return product * product
-    return type(product)((product.data**2, product.indices, product.indptr), product.shape)
+        return (product * product).sum(axis=0)
+    product = product.tocsr()
+    return floats(np.bincount(product.indices, product.data**2, product.shape[1]))

@@ -7,7 +7,8 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from itertools import zip_longest
+from typing import TYPE_CHECKING, Any, get_args
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,8 @@ from smallarea.data.codes import Codes
 from smallarea.data.columns import amounts, column, find_column, numbers
 from smallarea.data.read import Source, read
 from smallarea.data.replicates import Replicates
-from smallarea.data.sampling import Sampling
+from smallarea.data.sampling import Lonely, Sampling
+from smallarea.data.stages import Stage, implied_weights, stages_of, with_implied_stage
 from smallarea.runtime.arrays import Floats, Ints
 from smallarea.runtime.errors import InputError, alternatives, counted, listing, one_of
 
@@ -50,15 +52,19 @@ class Survey:
     data : path or frame
         One row a record: a person, or a household if `persons` is given.
     weight : str, optional
-        Column of design weights. Without it every record counts once.
+        Column of design weights. Without it they follow from `fpc`, or else are all 1.
     id : str, optional
         Column of distinct record ids.
     area : str, optional
         Column of small area codes.
-    strata, psu : str, optional
-        Columns of strata and of first-stage clusters. Cluster codes may repeat across strata.
-    fpc : str, optional
+    strata : str, optional
+        Column of strata.
+    psu : str or list of str, optional
+        Column of first-stage clusters, or one for each stage. Codes may repeat across strata.
+    fpc : str or list of str, optional
         Column with each stratum's number of clusters in the population, or its sampling fraction.
+        A list goes on to each cluster's number of units at the next stage. The last stage may be
+        the records themselves, with no column in `psu`.
     persons : path or frame, optional
         One row for each member of a household. Members share their household's weight.
     household : str, optional
@@ -70,6 +76,9 @@ class Survey:
         "sdr" (successive differences, as in the American Community Survey).
     replicate_center : {"estimate", "mean"}
         What the replicates' deviations are measured from.
+    lonely_psu : {"zero", "adjust", "average", "certainty", "fail"}
+        A stratum with one cluster is measured from zero, or from the mean cluster; is given the
+        other strata's average variance, or none; or is refused.
 
     Examples
     --------
@@ -78,6 +87,11 @@ class Survey:
     {'a': 10.0, 'b': 30.0}
     """
 
+    #: The columns of the stages after the first.
+    later_psus: tuple[str, ...] = ()
+    later_fpcs: tuple[str, ...] = ()
+    lonely_psu: Lonely = "zero"
+
     def __init__(
         self,
         data: Source,
@@ -85,28 +99,45 @@ class Survey:
         id: str | None = None,
         area: str | None = None,
         strata: str | None = None,
-        psu: str | None = None,
-        fpc: str | None = None,
+        psu: str | Sequence[str] | None = None,
+        fpc: str | Sequence[str] | None = None,
         persons: Source | None = None,
         household: str | None = None,
         *,
         replicates: Sequence[str] | str | None = None,
         replicate_scale: Any = None,
         replicate_center: str = "estimate",
+        lonely_psu: Lonely = "zero",
     ) -> None:
-        keys = [key for key in (id, area, strata, psu) if key is not None]
+        psus, fpcs = (
+            list(names) if isinstance(names, list | tuple) else [names] * (names is not None)
+            for names in (psu, fpc)
+        )
+        if len(fpcs) > len(psus) + 1:
+            raise InputError(
+                f"fpc= names {counted(len(fpcs), 'stage')}, and psu= the clusters of {len(psus)}. "
+                "Only the last stage can do without a column of clusters."
+            )
+        self.lonely_psu = one_of("lonely_psu", lonely_psu, get_args(Lonely))
+        keys = [key for key in (id, area, strata, *psus) if key is not None]
         self.data = read(data, "the survey", text=keys).copy()
         if self.data.empty:
             raise InputError("The survey has no records.")
         self.weight, self.id, self.area, self.strata, self.psu, self.fpc = (
             None if name is None else column(self.data, name, "the survey").name
-            for name in (weight, id, area, strata, psu, fpc)
+            for name in (weight, id, area, strata, *(psus[:1] or [None]), *(fpcs[:1] or [None]))
+        )
+        self.later_psus, self.later_fpcs = (
+            tuple(column(self.data, name, "the survey").name for name in names[1:])
+            for names in (psus, fpcs)
         )
         self.ids = Codes(pd.RangeIndex(len(self)))
         if self.id is not None:
             self.ids = Codes.distinct(self.data[self.id], f"the survey's id '{self.id}'")
         #: The weights before any calibration.
         self.design_weights = np.ones(len(self)) if weight is None else self._amounts(weight)
+        if weight is None and fpcs:
+            self.design_weights = implied_weights(self._stages())
         if not self.design_weights.any():
             raise InputError(f"Every weight in column '{weight}' of the survey is zero.")
         self.calibrations: tuple[Calibration, ...] = ()
@@ -121,7 +152,7 @@ class Survey:
             raise InputError("household= names a column of persons=, which was not given.")
         if self.area is not None:
             _ = self.areas
-        if strata or psu or fpc:
+        if strata or psus or fpcs:
             _ = self.sampling
 
     def __len__(self) -> int:
@@ -161,23 +192,34 @@ class Survey:
         if self.id is not None:
             return self.ids.order()
         contents = self.data[sorted(self.data.columns, key=str)].copy(deep=False)
-        for name in filter(None, (self.area, self.strata, self.psu)):
+        for name in filter(None, (self.area, self.strata, self.psu, *self.later_psus)):
             contents[name] = Codes.of(self.data[name], f"'{name}'", sort=True)[1]
         return np.argsort(pd.util.hash_pandas_object(contents, index=False).to_numpy())
 
     @cached_property
     def sampling(self) -> Sampling:
-        stratum: Ints
-        cluster: Ints
-        strata, stratum = Codes(pd.Index(["all"])), np.zeros(len(self), dtype=np.intp)
+        stages = self._stages()
+        if self.psu and self.fpc and self.weight and len(stages) == 1:
+            stages = with_implied_stage(stages, self.design_weights, lambda: np.argsort(self.order))
+        return Sampling.in_stages(stages)
+
+    def _stages(self) -> list[Sampling]:
+        def codes(name: str | None) -> Ints:
+            if name is None:
+                return np.argsort(self.order)
+            return Codes.of(self.data[name], f"'{name}'", sort=True)[1]
+
+        within: Any = np.broadcast_to("all", len(self))
+        stratum: Ints = np.zeros(len(self), dtype=np.intp)
         if self.strata is not None:
-            strata, stratum = Codes.of(self.data[self.strata], f"'{self.strata}'", sort=True)
-        if self.psu is None:
-            cluster = np.argsort(self.order)
-        else:
-            cluster = Codes.of(self.data[self.psu], f"'{self.psu}'", sort=True)[1]
-        fpc = None if self.fpc is None else self._amounts(self.fpc)
-        return Sampling.of(strata, stratum, cluster, fpc)
+            within, stratum = self.data[self.strata], codes(self.strata)
+        declared: list[Stage] = []
+        for psu, fpc in zip_longest((self.psu, *self.later_psus), (self.fpc, *self.later_fpcs)):
+            sizes = None if fpc is None else self._amounts(fpc)
+            noun = "clusters" if declared else "strata"
+            declared.append(Stage(codes(psu), within, noun, sizes, fpc))
+            within = psu and self.data[psu]
+        return stages_of(stratum, declared, self.lonely_psu)
 
     def jackknife(self, groups: int | None = None, *, center: str = "estimate") -> Survey:
         """The same survey with jackknife replicates, which methods then use for variances.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -17,13 +17,19 @@ from smallarea.data.geography import WHOLE, Level, coarser_levels
 from smallarea.data.read import Source
 from smallarea.data.survey import Survey
 from smallarea.design.auxiliary import MODELS, Auxiliary
-from smallarea.design.regression import Regression
+from smallarea.design.estimators import Estimator
+from smallarea.design.pairing import sample_fingerprints
+from smallarea.design.regression import Regression, SyntheticError
+from smallarea.design.variances import Influence
 from smallarea.indicators.binding import check_indicators, require_distinct
 from smallarea.indicators.kinds import Mean
 from smallarea.indicators.measures import RatioMeasure
+from smallarea.indicators.relative import weighted_measures
 from smallarea.numerics.regression import coefficient_table
 from smallarea.results import intervals
 from smallarea.results.estimates import Estimates, grid_keys
+from smallarea.results.factors import Factors, diagonal, fingerprint, one_each
+from smallarea.results.joint import JointErrors, mapped
 from smallarea.runtime.arrays import Floats
 from smallarea.runtime.errors import InputError
 
@@ -74,7 +80,9 @@ def _terms_and_measures(
                 f"'{indicator.label}' has size= or unit='person', but this method counts the "
                 "survey's records. Declare a survey, and a census, with one row a person."
             )
-        for measure in indicator.measures(survey.data):
+        for measure in weighted_measures(
+            indicator, survey.data, "the survey", survey.weight_values
+        ):
             if not isinstance(measure, RatioMeasure) or not _is_linear(measure):
                 raise InputError(
                     f"'{measure.name}' is neither a mean nor a total over everyone, so a linear "
@@ -106,6 +114,8 @@ class Column:
     details: dict[str, Floats] = field(default_factory=dict)
     #: The `Influence` of the survey's records on a regression estimate.
     influence: Any = None
+    #: As in `direct`'s table of that name, for the residuals.
+    design: dict[str, Any] = field(default_factory=dict)
 
     def reported(self) -> dict[str, Any]:
         """Cut to the indicator's range, and for a total multiplied by the population."""
@@ -124,6 +134,14 @@ class Column:
         others = {"n": self.fit.domains.n, "degrees_of_freedom": self.degrees_of_freedom}
         return columns | others | {"status": status}
 
+    def reported_design(self) -> dict[str, Any]:
+        size, is_total = self.fit.model.size, self.fit.measure.denominator is None
+        kind = np.full(len(size), Estimator(self.fit.measure, self.fit.domains).kind, dtype=object)
+        design = {
+            k: v * size ** (2 * is_total * k.endswith("variance")) for k, v in self.design.items()
+        }
+        return design | {"kind": kind}
+
     def _interval(self, estimate: Floats) -> tuple[Floats, Floats]:
         mse, freedom = self.mse * self.shortfall, self.degrees_of_freedom
         lower, upper = intervals.symmetric(estimate, mse, freedom)
@@ -135,8 +153,52 @@ class Column:
         return np.where(own, leaning[0], lower), np.where(own, leaning[1], upper)
 
 
+def joint_errors(
+    columns: list[Column], errors: list[SyntheticError], levels: list[Level], *, all_synthetic: bool
+) -> JointErrors:
+    """Sampling error, and the areas' departures from the model wherever it stands in for them."""
+    model, variances = columns[0].fit.model, columns[0].fit.variances
+    areas, count = len(model.size), len(columns)
+    is_total = [column.fit.measure.denominator is None for column in columns]
+    scales = np.where(is_total, model.size[:, None], model.size[:, None] > 0)
+    # Factors come a measure at a time, and the table an area at a time.
+    order = np.arange(areas * count).reshape(count, areas).T.ravel()
+    influence = Influence.side_by_side([column.influence for column in columns])
+    terms = mapped(variances.factors(influence), one_each(order, len(order), scales.ravel()))
+
+    is_synthetic = np.column_stack([(c.fit.domains.n == 0) | all_synthetic for c in columns])
+    scales = scales * is_synthetic * np.sqrt(np.nan_to_num([e.area_variance for e in errors]))
+    if scales.any():
+        source = f"departures of {fingerprint(model.areas.keys())}"
+        signatures = np.array([error.departures for error in errors])
+        own = Factors.of_grid(diagonal(np.ones(areas)), scales, signatures, source)
+        # Chance in an area's share of the sample is in the sampling variance already.
+        pulls = [
+            diagonal(np.sqrt(np.maximum(1 - e.fit.domains.of_clusters, 0))) @ e.pulls
+            for e in errors
+        ]
+        means = sparse.block_diag([model.means] * count, format="csr")
+        picks = one_each(order, len(order), -scales.ravel()) @ means
+        terms += (own, replace(own, loadings=sparse.hstack(pulls).T.tocsr(), picks=picks))
+    labels = model.areas.labels
+    return JointErrors.of(
+        *terms,
+        own=0.0 if all_synthetic else None,
+        fit=sample_fingerprints(variances.survey),
+        adds={column.fit.measure.name: column.fit.measure.adds for column in columns},
+        sizes=model.size.repeat(count),
+        levels={x.name: pd.Series(x.units.labels[x.of_area], labels) for x in levels},
+        max_freedom=variances.degrees_of_freedom,
+        freedom_adds=not is_synthetic.any(),
+        inflation=np.column_stack([column.shortfall * np.ones(areas) for column in columns]),
+    )
+
+
 def assemble(
-    columns: list[Column], levels: dict[str, list[Column]], **attributes: Any
+    columns: list[Column],
+    levels: dict[str, list[Column]],
+    errors: JointErrors | None = None,
+    **attributes: Any,
 ) -> Estimates:
     model, names = columns[0].fit.model, [each.fit.measure.name for each in columns]
     reported = [each.reported() for each in columns]
@@ -155,6 +217,11 @@ def assemble(
     }
     if columns[0].details:
         details["areas"] = keys.assign(**{name: flat[name] for name in columns[0].details})
+    if columns[0].design:
+        designs = [each.reported_design() for each in columns]
+        details["design"] = keys.assign(
+            **{name: np.column_stack([d[name] for d in designs]).ravel() for name in designs[0]}
+        )
     for name, coarser in levels.items():
         details[f"estimates_{name}"] = assemble(coarser, {}, **attributes).table
     beta = coefficients.set_index(index)["estimate"].rename(None)
@@ -165,6 +232,8 @@ def assemble(
         n=flat["n"],
         status=flat["status"],
         interval=(flat["lower"], flat["upper"]),
+        degrees_of_freedom=flat["degrees_of_freedom"],
+        errors=errors,
         parameters={"beta": beta, "area_variance": area_variance},
         details=details,
         bounds={each.fit.measure.name: each.fit.measure.bounds for each in columns},

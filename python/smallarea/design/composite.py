@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import Literal
 
@@ -11,7 +12,10 @@ import pandas as pd
 from smallarea.data.codes import Codes
 from smallarea.design.smooth_variances import design_of, smooth_variances
 from smallarea.results import intervals
+from smallarea.results.combinations import Rows, at_confidence
 from smallarea.results.estimates import Estimates
+from smallarea.results.factors import diagonal, one_each
+from smallarea.results.joint import JointErrors, mapped
 from smallarea.runtime.arrays import Floats, Ints, divide
 from smallarea.runtime.errors import InputError, listing, real_number, warn
 from smallarea.runtime.methods import Fit, method
@@ -70,6 +74,9 @@ def composite(
         raise InputError("delta= is for weights='sample_size'.")
     if synthetic.method != "synthetic":
         raise InputError(f"Give the result of sa.synthetic second, not that of {synthetic.method}.")
+    if "population" in direct.details:
+        raise InputError("Give the result of sa.direct first, not that of greg.")
+    synthetic = at_confidence(synthetic, 0.95)
     if smooth and direct.method == "direct" and (design_of(direct)["pooled_variance"] > 0).any():
         direct = smooth_variances(direct)
     rows = _side_by_side(direct, synthetic)
@@ -85,7 +92,8 @@ def composite(
     ends = zip(intervals.symmetric(estimate, mse), ("lower", "upper"), strict=True)
     lower, upper = (np.where(sampled, new, rows[end]) for new, end in ends)
     shown = ["direct", "direct_variance", "synthetic", "effect", "shrinkage", "residual"]
-    return partial(
+    details = {k: v for k, v in synthetic.details.items() if not k.startswith("estimates_")}
+    build = partial(
         Estimates.build,
         rows[synthetic.keys],
         estimate,
@@ -93,6 +101,8 @@ def composite(
         n=rows["n"].fillna(0).to_numpy(dtype=int),
         status=np.where(np.isnan(mse) & (status == "ok"), "no variance", status),
         interval=(lower, upper),
+        degrees_of_freedom=np.where(sampled, np.inf, rows["degrees_of_freedom"]),
+        errors=_joint_errors(direct, synthetic, rows),
         method="composite",
         uncertainty=(
             "The MSE combines the direct variance with the synthetic estimate's MSE, whose bias is "
@@ -100,9 +110,37 @@ def composite(
             "two estimates as independent."
         ),
         parameters=synthetic.parameters,
-        details=synthetic.details | {"areas": rows[[*synthetic.keys, *shown]]},
+        details=details | {"areas": rows[[*synthetic.keys, *shown]]},
         bounds=synthetic.bounds,
         complete=synthetic.complete,
+    )
+    return lambda: _with_levels(build())
+
+
+def _with_levels(result: Estimates) -> Estimates:
+    levels = result.errors.levels if result.errors else {}
+    tables = {f"estimates_{name}": result.aggregate(x).table for name, x in levels.items()}
+    return replace(result, details=result.details | tables)
+
+
+def _joint_errors(
+    direct: Estimates, synthetic: Estimates, rows: pd.DataFrame
+) -> JointErrors | None:
+    if direct.errors is None or synthetic.errors is None:
+        return None
+    own, model = (Rows.of(each, "composite").errors for each in (direct, synthetic))
+    share, row = rows["shrinkage"].to_numpy(), _rows_of_direct(direct, synthetic)
+    picks = one_each(np.maximum(row, 0), len(direct.table), share)
+    picks.eliminate_zeros()
+    return JointErrors.of(
+        *mapped(own.terms, picks),
+        *mapped(model.terms, diagonal(1 - share)),
+        own=0.0,
+        fit=model.fit,
+        adds=model.adds,
+        sizes=model.sizes,
+        levels=model.levels,
+        max_freedom=model.max_freedom,
     )
 
 

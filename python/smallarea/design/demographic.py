@@ -12,6 +12,7 @@ from smallarea.data.codes import Codes
 from smallarea.data.columns import amounts, column, find_column
 from smallarea.data.read import Source, read
 from smallarea.results.estimates import Estimates
+from smallarea.results.joint import JointErrors
 from smallarea.runtime.arrays import Floats, Ints, divide, floats
 from smallarea.runtime.errors import InputError, listing, real_number
 from smallarea.runtime.methods import Fit, method
@@ -113,6 +114,7 @@ def demographic(
         np.where(base > 0, relative * scale**2, np.nan),
         n=0,
         status=status,
+        errors=JointErrors.of(adds={"population": "total"}),
         method="demographic",
         uncertainty=(
             "The MSE allows for chance in the counts of events and for disagreement between the "

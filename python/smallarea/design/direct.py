@@ -17,19 +17,24 @@ from smallarea.data.read import Source
 from smallarea.data.survey import Survey, as_survey
 from smallarea.design.domains import Domains
 from smallarea.design.estimators import CAUSES, DESIGN_COLUMNS, Estimator, sampling_errors, scaled
-from smallarea.design.variances import VarianceMethod, Variances
+from smallarea.design.pairing import sample_fingerprints
+from smallarea.design.variances import Influence, VarianceMethod, Variances
 from smallarea.indicators.binding import Applied, apply, subgroup_columns
 from smallarea.indicators.kinds import Indicator
-from smallarea.indicators.measures import Measure, RatioMeasure
+from smallarea.indicators.measures import Adds, Measure, RatioMeasure
 from smallarea.results.estimates import Estimates, grid_keys
+from smallarea.results.factors import Factors, one_each
+from smallarea.results.joint import JointErrors, mapped
 from smallarea.results.table import FIGURES
 from smallarea.runtime.arrays import Floats, Ints, divide
-from smallarea.runtime.errors import InputError, counted, listing
+from smallarea.runtime.errors import InputError, counted, listing, warn
 from smallarea.runtime.executors import Executor
 from smallarea.runtime.methods import Fit, method
 from smallarea.runtime.resources import Resources
 
 Weighting = Literal["hajek", "horvitz_thompson"]
+#: No estimate from fewer records than this is rated reliable.
+MIN_RELIABLE_N = 10
 LISTED = "the list of areas"
 
 
@@ -156,6 +161,10 @@ class _Rows:
     subgroups: list[list[Any]]
     factor: Floats
     bounds: tuple[float, float]
+    adds: Adds
+    kind: str
+    #: The population of each row, where that is known and is its weight in a larger area.
+    sizes: Floats | None
 
 
 def _plan(
@@ -166,6 +175,9 @@ def _plan(
     domain = areas.of_record[record] * count + applied.member
     pool = np.tile(np.arange(count), len(areas.codes))
     domains, rows = Domains.of(variances, record, domain, pool), []
+    in_sample = survey.weight_values != 0
+    seen = np.bincount(areas.of_record, in_sample, len(areas.codes))
+    is_nothing = (seen > 0).repeat(count) & (domains.sum(in_sample[record]) == 0)
     for measure in applied.measures:
         mass = survey.weight_values[record] * measure.sizes
         if not np.array_equal(mass, domains.mass):
@@ -176,8 +188,30 @@ def _plan(
                 names = listing(areas.codes.labels[lacking // count].unique())
                 raise InputError(f"The survey has records in {names}, but {LISTED} has nobody.")
             used, factor = _with_known_sizes(used, sizes, estimator)
-        rows.append(_Rows(Estimator(used, domains), applied.subgroups, factor, measure.bounds))
+        direct = Estimator(used, domains)
+        if direct.is_total and applied.has_gaps:
+            _judge_gaps(measure, estimator)
+        if direct.is_total and measure.adds == "total" and is_nothing.any():
+            unsampled = np.bincount(areas.of_record, variances.unsampled * in_sample, len(seen))
+            direct = Estimator(used, domains, is_nothing, divide(unsampled, seen).repeat(count))
+        kind = Estimator(replace(measure, records=None), domains).kind
+        known = None if measure.adds == "ratio" else sizes
+        rows.append(
+            _Rows(direct, applied.subgroups, factor, measure.bounds, measure.adds, kind, known)
+        )
     return rows
+
+
+def _judge_gaps(measure: Measure, estimator: str) -> None:
+    if estimator != "hajek":
+        raise InputError(
+            f"With skip_missing, a Horvitz-Thompson estimate of '{measure.name}' would count the "
+            "gaps as zeros. Use estimator='hajek', which takes them to be like the other records."
+        )
+    warn(
+        f"'{measure.name}' is the total of the records that have a value, so the gaps count as "
+        "zeros. To take them to be like the others, give areas= and its size= column."
+    )
 
 
 def _with_known_sizes(measure: Measure, sizes: Floats, estimator: str) -> tuple[Measure, Floats]:
@@ -203,16 +237,50 @@ def _assemble(
         return np.hstack([np.reshape(part, (len(areas), -1)) for part in parts]).ravel()
 
     estimators = [each.direct for each in rows]
-    errors = [
-        scaled(s, r.factor) for s, r in zip(sampling_errors(estimators, policy), rows, strict=True)
-    ]
+    sizes, of_sizes = _estimated_sizes(rows)
+    found, factors = sampling_errors(estimators, policy, sizes)
+    errors = [scaled(each, r.factor) for each, r in zip(found, rows, strict=True)]
     labels = [[r.direct.measure.name, *subgroup] for r in rows for subgroup in r.subgroups]
     keys = grid_keys(areas.labels, pd.DataFrame(labels, columns=["indicator", *by]))
     design = {name: flat(s.design[name] for s in errors) for name in errors[0].design}
+    design["kind" if "kind" not in by else "indicator_kind"] = flat(
+        np.full(len(r.factor), r.kind, dtype=object) for r in rows
+    )
     status = flat(s.status for s in errors)
     if estimator != "hajek":
         beyond = flat(r.direct.estimate * r.factor > r.bounds[1] * (1 + 1e-9) for r in rows)
         status[beyond & (status == "ok")] = "out of range"
+    variances = estimators[0].domains.variances
+    starts = np.cumsum([0, *(len(r.factor) for r in rows), *(each.own.shape[1] for each in sizes)])
+
+    def terms(blocks: Any, scales: Any) -> list[Factors]:
+        """The factors in the table's order, from the block of them that each of `rows` has."""
+        at = flat(
+            starts[block] + np.arange(len(r.factor)) for block, r in zip(blocks, rows, strict=True)
+        )
+        picks = one_each(at, starts[-1], np.nan_to_num(flat(scales)))
+        picks.eliminate_zeros()
+        return [term.pruned() for term in mapped(factors, picks)] if picks.nnz else []
+
+    weights = variances.survey.weight_values
+    joint = JointErrors.of(
+        *terms(range(len(rows)), (r.factor for r in rows)),
+        fit=sample_fingerprints(variances.survey),
+        adds={r.direct.measure.name: r.adds for r in rows},
+        sizes=flat(
+            weights @ sizes[at].own if r.sizes is None else r.sizes
+            for r, at in zip(rows, of_sizes, strict=True)
+        ),
+        size_terms=terms(
+            (len(rows) + at for at in of_sizes),
+            (np.full(len(r.factor), r.sizes is None and r.adds in ("mean", "ratio")) for r in rows),
+        ),
+        scales={direct.measure.name: direct.scale for direct in estimators},
+        max_freedom=variances.degrees_of_freedom,
+        freedom_adds=True,
+        inflation=flat(s.inflation for s in errors),
+        own_stands_in=all(r.sizes is None for r in rows),
+    )
     built = Estimates.build(
         keys,
         flat(r.direct.estimate * r.factor for r in rows),
@@ -220,15 +288,32 @@ def _assemble(
         n=flat(direct.domains.n for direct in estimators),
         status=status,
         interval=(flat(s.lower for s in errors), flat(s.upper for s in errors)),
+        degrees_of_freedom=flat(s.freedom for s in errors),
+        errors=joint,
+        min_reliable_n=MIN_RELIABLE_N,
         method="direct",
         uncertainty=_uncertainty(estimators, status, policy),
-        parameters={"estimator": estimator, "variance": estimators[0].domains.variances.method},
+        parameters={"estimator": estimator, "variance": variances.method},
         details={"design": keys.assign(**design)},
         bounds={each.direct.measure.name: each.bounds for each in rows},
     )
     # With no CV, a textbook zero cannot be rated reliable.
     cv = built.table["cv"].mask(built.table["status"].isin(CAUSES))
     return replace(built, table=built.table.assign(cv=cv)).rate(built.limits)
+
+
+def _estimated_sizes(rows: list[_Rows]) -> tuple[list[Influence], list[int]]:
+    """The distinct totals that weigh domains in a larger one, and which each measure has."""
+    distinct: list[tuple[Ints, Floats]] = []
+    influences, which = [], []
+    for direct in (each.direct for each in rows):
+        domain, terms = direct.domains.domain, direct.size_terms
+        same = (np.array_equal(terms, t) and np.array_equal(domain, d) for d, t in distinct)
+        which.append(next((at for at, found in enumerate(same) if found), len(distinct)))
+        if which[-1] == len(distinct):
+            distinct.append((domain, terms))
+            influences.append(direct.spread_out(terms))
+    return influences, which
 
 
 def _uncertainty(estimators: list[Estimator], status: np.ndarray, policy: str) -> str:

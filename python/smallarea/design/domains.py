@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from smallarea.design import hidden_clusters
 from smallarea.design.variances import Variances
-from smallarea.runtime.arrays import Floats, Ints, divide, floats
+from smallarea.runtime.arrays import Flags, Floats, Ints, divide, floats
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Domains:
         cls, variances: Variances, record: Ints, domain: Ints, pool: Ints, sizes: Any = 1.0
     ) -> Domains:
         survey = variances.survey
-        sampling, clusters = survey.sampling, len(survey.sampling.stratum)
+        sampling, clusters = variances.sampling, len(variances.sampling.stratum)
         pairs = domain.astype(np.int64) * clusters + sampling.cluster[record]
         cells, cell = np.unique(pairs, return_inverse=True)
         stratum, mass = sampling.stratum[cells % clusters], survey.weight_values[record] * sizes
@@ -99,9 +100,26 @@ class Domains:
 
     @cached_property
     def degrees_of_freedom(self) -> Floats:
-        """One less than the effective number of clusters."""
-        effective = divide(1, self.of_clusters, 1.0)
-        return np.clip(effective - 1, 1, self.variances.degrees_of_freedom)
+        """One less than the effective number of clusters, or what the replicates show if fewer."""
+        freedom = np.minimum(divide(1, self.of_clusters, 1.0) - 1, self._replicate_freedom)
+        return np.clip(freedom, 1, self.variances.degrees_of_freedom)
+
+    @cached_property
+    def _replicate_freedom(self) -> Any:
+        survey, supplied = self.variances.survey, self.variances.supplied
+        if supplied is None or survey.replicates is None:
+            return np.inf
+        weights = supplied, survey.replicates.scales, survey.design_weights
+        return hidden_clusters.degrees_of_freedom(
+            *weights, self.record, self.domain, self.share, len(self)
+        )
+
+    @property
+    def are_independent(self) -> Flags:
+        """Where no two units share a cluster, be it declared or hidden in the replicates."""
+        most = np.minimum(divide(1, self.of_units, 1.0) - 1, self.variances.degrees_of_freedom)
+        unclustered = (self.n == self.clusters) & (self._replicate_freedom >= 0.4 * most)
+        return unclustered & (self.variances.survey.psu is None)
 
     @cached_property
     def shortfall(self) -> Floats:
@@ -110,7 +128,7 @@ class Domains:
         Residuals from the domain's own mean are too small. With m equal clusters that a large
         stratum happened to put there, the factor is m / (m - 1). For a whole stratum it is 1.
         """
-        sampled = self.variances.survey.sampling.sampled[self.cell_stratum]
+        sampled = self.variances.sampling.sampled[self.cell_stratum]
         scale = 1.0 if self.variances.method == "poisson" else divide(sampled, sampled - 1, 1.0)
         kept = 1 - 2 * self.cell_share + self.of_clusters[self.cell_domain]
         expected = self.sum_cells(scale * self.cell_share**2 * kept)

@@ -10,8 +10,10 @@ import numpy as np
 
 from smallarea.design.domains import Domains
 from smallarea.design.variances import Influence, Statistics
-from smallarea.indicators.measures import Measure, OrderedMeasure, RatioMeasure
+from smallarea.indicators.measures import Line, Measure, OrderedMeasure, RatioMeasure
 from smallarea.results import intervals
+from smallarea.results.factors import Factors, one_each
+from smallarea.results.joint import Scale
 from smallarea.runtime.arrays import Flags, Floats, Ints, divide, floats
 
 #: A spread below this share of the estimate is rounding error.
@@ -30,9 +32,12 @@ class Recomputed:
     record: Ints
     domain: Ints
     count: int
+    #: That of estimated poverty lines, which move linearly as any quantile does.
+    of_lines: Influence | None
 
     def __call__(self, weights: Floats) -> Floats:
-        return self.measure.values(weights[self.record], self.domain, self.count)
+        values = self.measure.values(weights[self.record], self.domain, self.count)
+        return values if self.of_lines is None else values + self.of_lines(weights)
 
 
 @dataclass(frozen=True)
@@ -45,6 +50,9 @@ class SamplingErrors:
     status: np.ndarray
     #: The table of the same name in the results' details.
     design: dict[str, Any]
+    #: Of the interval, and what it multiplies the MSE by.
+    freedom: Floats
+    inflation: Floats
 
 
 @dataclass(frozen=True)
@@ -53,13 +61,18 @@ class Estimator:
 
     measure: Measure
     domains: Domains
+    #: The domains that the survey looked for and found nobody in, whose total is zero.
+    is_nothing: Any = False
+    #: The finite population correction of the areas that those lie in.
+    nothing_unsampled: Any = 1.0
 
     @cached_property
     def linearized(self) -> tuple[Floats, Floats | None]:
         """The estimate in each domain, and each unit's influence on its own."""
         domains = self.domains
         estimate, influence = self.measure.linearize(self._weights, domains.domain, len(domains))
-        estimate = np.where(np.isfinite(estimate) & (domains.n > 0), estimate, np.nan)
+        is_defined = np.isfinite(estimate) & ((domains.n > 0) | self.is_nothing)
+        estimate = np.where(is_defined, estimate, np.nan)
         if influence is not None and isinstance(self.measure, OrderedMeasure):
             # A sample quantile seldom has exactly its share of the weight below it.
             drift = divide(domains.sum(self._weights * influence), domains.size, 0.0)
@@ -73,7 +86,37 @@ class Estimator:
     @cached_property
     def influence(self) -> Influence | None:
         values = self.linearized[1]
-        return None if values is None else self._spread_out(values)
+        return None if values is None else self._with_lines(self.spread_out(values))
+
+    @property
+    def _lines(self) -> tuple[Line, ...]:
+        return self.measure.lines if isinstance(self.measure, RatioMeasure) else ()
+
+    def _with_lines(self, influence: Influence) -> Influence:
+        if not isinstance(self.measure, RatioMeasure) or not self._lines:
+            return influence
+        slopes = self.measure.line_slopes(self._weights, self.domains.domain, len(self.domains))
+        return influence.plus(np.column_stack([line.influence for line in self._lines]), slopes.T)
+
+    @property
+    def size_terms(self) -> Floats:
+        """What each unit adds, per unit of weight, to its domain's weight in a larger one."""
+        below = self.measure.denominator if isinstance(self.measure, RatioMeasure) else None
+        return self.measure.sizes * (1.0 if below is None else below)
+
+    @property
+    def kind(self) -> str:
+        """What a model of these estimates may assume: "binary", "mean", "total" or "other"."""
+        if self.is_binary:
+            return "binary"
+        return {"total": "total", "mean": "mean", "ratio": "mean"}.get(self.measure.adds, "other")
+
+    @property
+    def scale(self) -> Scale:
+        if isinstance(self.measure, OrderedMeasure):
+            return "curve" if self.measure.statistic[0] == "quantile" else "log"
+        is_rate = isinstance(self.measure, RatioMeasure) and self.measure.bounds == (0, 1)
+        return "wilson" if is_rate else "curve"
 
     @property
     def is_total(self) -> bool:
@@ -90,7 +133,9 @@ class Estimator:
     def statistics(self) -> Statistics:
         if self.influence is not None and not self.is_recomputed:
             return self.influence
-        return Recomputed(self.measure, self.domains.record, self.domains.domain, len(self.domains))
+        domains = self.domains
+        lines = self._with_lines(self.spread_out(0 * self._weights)) if self._lines else None
+        return Recomputed(self.measure, domains.record, domains.domain, len(domains), lines)
 
     @property
     def _has_replicates(self) -> bool:
@@ -107,7 +152,7 @@ class Estimator:
             return False
         return bool(((measure.numerator == 0) | (measure.numerator == measure.denominator)).all())
 
-    def _spread_out(self, values: Floats) -> Influence:
+    def spread_out(self, values: Floats) -> Influence:
         domains = self.domains
         shape = (len(domains.variances.survey), len(domains))
         return Influence.within(values, domains.record, domains.domain, shape)
@@ -127,16 +172,14 @@ class Estimator:
 
     def degenerate(self, textbook: Floats) -> Flags:
         """Where the sample cannot show its own variance, which does not make it exact."""
-        domains, survey = self.domains, self.domains.variances.survey
+        domains = self.domains
         empty = self._is_zero(textbook)
         if self.influence is not None:
             terms = self._weights * floats(self.linearized[1])
             by_cluster = domains.sum_cells(domains.by_cell(terms) ** 2)
             flat = self._is_zero(by_cluster) | (by_cluster <= ROUNDING**2 * domains.sum(terms**2))
             # Supplied replicates may hide clusters, so a zero from them proves nothing.
-            replicates = survey.replicates if self._has_replicates else None
-            supplied = replicates is not None and replicates.supplied is not None
-            if empty.any() and not supplied:
+            if empty.any() and domains.variances.supplied is None:
                 # Strata or calibration can truly fix an estimate whose values vary.
                 spread = domains.sum((domains.mass * domains.centered(self._unit_values)) ** 2)
                 fixed = (domains.strata > 1) | ~self._is_zero(self._uncalibrated(self.influence))
@@ -184,10 +227,17 @@ class Estimator:
             means = divide(
                 self._pool_sum(np.nan_to_num(self.estimate)), self._pool_sum(domains.size)
             )
-            of_size = self._uncalibrated(self._spread_out(self.measure.sizes))
+            of_size = self._uncalibrated(self.spread_out(self.measure.sizes))
             # A count of the population itself varies only as the sample's size does.
             variance = np.where(known | (mean == 0), variance, 0.0)
             variance = variance * domains.size**2 + means**2 * of_size
+        if np.any(self.is_nothing):
+            # Finding nobody is about as uncertain as finding one typical cluster.
+            terms = domains.by_cell(self._weights * floats(self.linearized[1])) ** 2
+            typical = divide(
+                self._pool_sum(domains.sum_cells(terms)), self._pool_sum(floats(domains.clusters))
+            )
+            variance = np.where(self.is_nothing, typical * self.nothing_unsampled, variance)
         return variance, divide(1, shape * domains.unsampled)
 
     def _pool_sum(self, by_domain: Floats) -> Floats:
@@ -203,7 +253,11 @@ class Estimator:
         pooled, effective = self.pooled(textbook)
         pooled = np.where(defined, pooled, np.nan)
         degenerate &= pooled != 0
-        stand_in = {"pooled": pooled, "blank": pooled * np.nan, "textbook": textbook}[policy]
+        stand_in = {
+            "pooled": pooled + textbook * bool(self._lines),
+            "blank": pooled * np.nan,
+            "textbook": textbook,
+        }[policy]
         mse = np.where(degenerate, stand_in, textbook)
         exact = ~degenerate & self._is_zero(textbook)
         mse[exact] = 0
@@ -215,34 +269,36 @@ class Estimator:
             if policy == "pooled":
                 status[degenerate & flags & np.isfinite(pooled)] = f"{cause}, variance pooled"
         status[~defined] = "undefined"
-        status[domains.sum(self._weights != 0) == 0] = "unsampled"
+        status[(domains.sum(self._weights != 0) == 0) & ~defined] = "unsampled"
 
         shortfall = 1.0 if self.is_total or self.is_recomputed else domains.shortfall
         is_pooled = degenerate & (policy == "pooled")
-        lower, upper = self._interval(mse, is_pooled, shortfall, effective)
+        lower, upper, *basis = self._interval(mse, is_pooled, shortfall, effective)
         freedom = np.where(domains.clusters > 1, domains.degrees_of_freedom, 0.0)
         sizes = domains.clusters, domains.size, effective, freedom
         variances = textbook, textbook * shortfall, pooled
         design = dict(zip(DESIGN_COLUMNS, sizes + variances, strict=True))
-        return SamplingErrors(mse, lower, upper, status, design)
+        return SamplingErrors(mse, lower, upper, status, design, *basis)
 
     def _interval(
         self, mse: Floats, is_pooled: Flags, shortfall: Any, effective: Floats
-    ) -> tuple[Floats, Floats]:
+    ) -> tuple[Floats, Floats, Floats, Floats]:
+        """Its ends, its degrees of freedom, and what it multiplies the MSE by."""
         domains, estimate = self.domains, self.estimate
         most = domains.variances.degrees_of_freedom
         of_pool = self._pool_sum(np.maximum(domains.clusters - 1.0, 0))
         freedom = np.where(
             is_pooled, np.where(of_pool > 0, of_pool, most), domains.degrees_of_freedom
         )
-        widened = np.where(is_pooled, mse, mse * shortfall)
+        inflation = np.where(is_pooled, 1.0, shortfall)
+        widened, basis = mse * inflation, (freedom, inflation)
         if isinstance(self.measure, OrderedMeasure) and self.measure.statistic[0] == "gini":
-            return _gini_interval(estimate, widened, freedom, domains)
+            return *_gini_interval(estimate, widened, freedom, domains), *basis
         if not (isinstance(self.measure, RatioMeasure) and self.measure.bounds == (0, 1)):
-            return intervals.symmetric(estimate, widened, freedom)
+            return *intervals.symmetric(estimate, widened, freedom), *basis
         if self.is_binary:
             # Among independent units, the rate itself gives the variance.
-            independent = (domains.n == domains.clusters) & (domains.variances.survey.psu is None)
+            independent = domains.are_independent
             freedom, widened = (
                 np.where(independent, np.inf, freedom),
                 np.where(independent, mse, widened),
@@ -251,7 +307,7 @@ class Estimator:
         by_size = is_pooled & (self.is_binary | (rate != estimate))
         widened = np.where(by_size, rate * (1 - rate) / effective, widened)
         lower, upper = intervals.wilson(rate, widened, freedom)
-        return np.minimum(lower, estimate), np.maximum(upper, estimate)
+        return np.minimum(lower, estimate), np.maximum(upper, estimate), freedom, inflation
 
 
 def _gini_interval(
@@ -268,18 +324,31 @@ def _gini_interval(
     return np.minimum(lower, estimate), upper
 
 
-def sampling_errors(estimators: list[Estimator], policy: str) -> list[SamplingErrors]:
-    """Each estimator's variance and interval, with one pass over any replicates."""
+def sampling_errors(
+    estimators: list[Estimator], policy: str, others: list[Influence]
+) -> tuple[list[SamplingErrors], list[Factors]]:
+    """Each estimator's variance and interval, with one pass over any replicates.
+
+    The factors have a row for each domain of each estimator, and then for the `others`.
+    """
     variances = estimators[0].domains.variances
-    replicated = [f for f in estimators if f.influence is None or variances.method == "replicates"]
-    found = variances.replicated([f.statistics for f in replicated]) if replicated else []
-    known = {id(estimator): variance for estimator, variance in zip(replicated, found, strict=True)}
-    errors = []
-    for estimator in estimators:
-        if id(estimator) not in known and estimator.influence is not None:
-            (known[id(estimator)],) = variances.linear([estimator.influence])
-        errors.append(estimator.errors(known[id(estimator)], policy))
-    return errors
+    if variances.method == "replicates":
+        found, factors = variances.replicated([*(each.statistics for each in estimators), *others])
+    else:
+        influences = [each.influence or each.spread_out(0 * each._weights) for each in estimators]
+        found = variances.linear(influences)
+        factors = variances.factors(Influence.side_by_side([*influences, *others]))
+        if custom := [at for at, each in enumerate(estimators) if each.influence is None]:
+            jackknifed, (deviations, *_) = variances.replicated(
+                [estimators[at].statistics for at in custom]
+            )
+            for at, variance in zip(custom, jackknifed, strict=True):
+                found[at] = variance
+            owner = np.repeat(np.arange(len(estimators)), [len(x.domains) for x in estimators])
+            rows = np.flatnonzero(np.isin(owner, custom))
+            factors.append(deviations.mapped(one_each(rows, len(factors[0])).T.tocsr()))
+    pairs = zip(estimators, found, strict=False)
+    return [estimator.errors(variance, policy) for estimator, variance in pairs], factors
 
 
 def scaled(errors: SamplingErrors, factor: Floats) -> SamplingErrors:

@@ -13,12 +13,13 @@ from scipy import sparse
 from smallarea.data.geography import Level
 from smallarea.data.read import Source
 from smallarea.data.survey import Survey, as_survey
-from smallarea.design.assisted import Column, Model, assemble, read_inputs
-from smallarea.design.direct import Weighting
+from smallarea.design.assisted import Column, Model, assemble, joint_errors, read_inputs
+from smallarea.design.direct import MIN_RELIABLE_N, Weighting
 from smallarea.design.estimators import Estimator, scaled
 from smallarea.design.regression import Regression, SyntheticError, synthetic_error
 from smallarea.design.variances import Influence, VarianceMethod, Variances
 from smallarea.indicators.kinds import Indicator
+from smallarea.indicators.measures import RatioMeasure
 from smallarea.results.estimates import Estimates
 from smallarea.runtime.arrays import Floats, divide, floats
 from smallarea.runtime.errors import InputError
@@ -90,6 +91,10 @@ def greg(
     model, measures, coarser = read_inputs(
         formula, survey, census, indicators, method, size, count, region, levels, geography
     )
+    if estimator != "hajek" and not all(measure.sizes.all() for measure in measures):
+        raise InputError(
+            "With skip_missing, known sizes would count the gaps' residuals as zeros. Use 'hajek'."
+        )
     fits = [Regression(model, variances, measure).checked() for measure in measures]
     return partial(_estimates, fits, coarser, estimator != "hajek", coefficients == "area")
 
@@ -116,7 +121,15 @@ def _estimates(
         level.name: [_added_up(*each, level) for each in zip(columns, errors, strict=True)]
         for level in levels
     }
-    return assemble(columns, coarser, method="greg", uncertainty=uncertainty)
+    joint = joint_errors(columns, errors, levels, all_synthetic=False)
+    return assemble(
+        columns,
+        coarser,
+        joint,
+        method="greg",
+        min_reliable_n=MIN_RELIABLE_N,
+        uncertainty=uncertainty,
+    )
 
 
 def _corrected(fit: Regression, known_sizes: bool, *, by_area: bool = False) -> Column:
@@ -131,6 +144,10 @@ def _corrected(fit: Regression, known_sizes: bool, *, by_area: bool = False) -> 
     influence = fit.influence(gaps.tocsr(), residuals.influence.own)
     if by_area and influence.shared is not None:
         influence = Influence((influence.own + influence.shared @ influence.loadings).tocsr())
+    own = replace(fit.measure, denominator=None) if known_sizes else observed.measure
+    if isinstance(own, RatioMeasure) and own.lines:
+        slopes = own.line_slopes(fit.variances.survey.weight_values, model.area, len(domains))
+        influence = fit.with_lines(influence, gaps.tocsr(), slopes)
     textbook, of_direct = fit.variances.linear([influence, observed.influence])
     # Residuals vary with the covariates even in an area whose answers are all the same.
     errors = scaled(residuals.errors(textbook, "pooled", observed.degenerate(of_direct)), factor)
@@ -146,7 +163,8 @@ def _corrected(fit: Regression, known_sizes: bool, *, by_area: bool = False) -> 
     }
     column = Column(fit, fit.synthetic + effect, errors.mse, freedom, errors.status, np.nan, True)
     influence = influence.combined(sparse.diags_array(factor))
-    return replace(column, shortfall=shortfall, details=details, influence=influence)
+    design = errors.design | {"unbiased_variance": errors.design["textbook_variance"] * shortfall}
+    return replace(column, shortfall=shortfall, details=details, influence=influence, design=design)
 
 
 def _overlaid(base: Column, where: np.ndarray, **others: Floats | float | str) -> Column:
@@ -179,6 +197,10 @@ def _with_own_coefficients(pooled: Column, known_sizes: bool) -> Column:
     others = pooled.influence.combined(sparse.diags_array(floats(~enough)))
     alone = own.influence.combined(sparse.diags_array(floats(enough)))
     influence = replace(others, own=others.own + alone.own)
+    if alone.shared is not None:
+        influence = influence.plus(alone.shared, alone.loadings)
+    design = {name: np.where(enough, own.design[name], x) for name, x in pooled.design.items()}
+    pooled = replace(pooled, design=design)
     return _overlaid(
         replace(pooled, details=pooled.details | {"effect": effect}, influence=influence),
         enough,

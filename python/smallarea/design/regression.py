@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -102,11 +103,27 @@ class Regression:
         own = sparse.csr_array((len(errors), rows.shape[0])) if own is None else own
         return Influence(own, model.spread(scores, model.group), (rows @ self.inverse).T.tocsc())
 
+    def with_lines(self, influence: Influence, rows: sparse.csr_array, own: Any = 0.0) -> Influence:
+        """Add the error of any estimated poverty lines to that of ``rows @ coefficients``.
+
+        `own` is the slope, by each line, of anything else in the estimates.
+        """
+        if not (lines := self.measure.lines):
+            return influence
+        weighted = np.column_stack([self.domains.mass * line.numerator for line in lines])
+        scores = self.model.spread(self.model.instruments, self.model.group).T @ weighted
+        slopes = rows @ (self.inverse @ scores) + own
+        return influence.plus(np.column_stack([line.influence for line in lines]), slopes.T)
+
+    @cached_property
+    def synthetic_influence(self) -> Influence:
+        return self.with_lines(self.influence(self.model.means), self.model.means)
+
     def residual_estimator(self, *, total: bool = False) -> Estimator:
         """Each area's mean or total residual."""
         ones = None if total else np.ones(len(self.residuals))
         measure = replace(
-            self.measure, numerator=self.residuals, denominator=ones, bounds=UNBOUNDED
+            self.measure, numerator=self.residuals, denominator=ones, bounds=UNBOUNDED, lines=()
         )
         return Estimator(measure, self.domains)
 
@@ -125,6 +142,8 @@ class SyntheticError:
     is_saturated: bool
     #: A row an area: how its departure moves the coefficients.
     pulls: sparse.csr_array
+    #: Each area's mean residual, times the root of its sample size.
+    departures: Floats
 
     def squared_bias(self, averaging: sparse.csr_array) -> Floats:
         """Of each row of `averaging` times the estimates, if the areas depart independently."""
@@ -144,7 +163,7 @@ def synthetic_error(fit: Regression) -> SyntheticError:
     model, plain = fit.model, replace(fit, known_totals=False) if fit.known_totals else fit
     figure, domains = plain.residual_estimator(), plain.domains
     assert figure.influence is not None
-    sampling, textbook = fit.variances.linear([fit.influence(model.means), figure.influence])
+    sampling, textbook = fit.variances.linear([fit.synthetic_influence, figure.influence])
     design = figure.errors(textbook, "pooled").design
     smooth = np.nan_to_num(design["pooled_variance"])
     noise = np.where(domains.clusters > 1, np.nan_to_num(design["unbiased_variance"]), smooth)
@@ -165,7 +184,8 @@ def synthetic_error(fit: Regression) -> SyntheticError:
     most = fit.variances.degrees_of_freedom
     freedom = np.minimum(np.nan_to_num(freedom, nan=most).clip(2), most)
     is_saturated = ((kept <= 1e-6) & (domains.clusters > 1))[model.size > 0].all()
-    return SyntheticError(fit, sampling, mse, freedom, bias, bool(is_saturated), pulls)
+    departures = np.nan_to_num(figure.estimate) * np.sqrt(domains.n)
+    return SyntheticError(fit, sampling, mse, freedom, bias, bool(is_saturated), pulls, departures)
 
 
 def _left_after_fit(rows: sparse.csr_array, pulls: sparse.csr_array, variance: Floats) -> Floats:

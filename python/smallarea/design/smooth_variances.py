@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,9 +13,12 @@ from smallarea.data.codes import Codes
 from smallarea.data.columns import amounts, column, find_column, numbers, rows_named
 from smallarea.data.predictors import Predictors
 from smallarea.data.read import Source, read
+from smallarea.design.direct import MIN_RELIABLE_N
 from smallarea.design.estimators import CAUSES
 from smallarea.results import intervals
+from smallarea.results.combinations import at_confidence
 from smallarea.results.estimates import Estimates
+from smallarea.results.joint import JointErrors
 from smallarea.runtime.arrays import Flags, Floats, divide
 from smallarea.runtime.errors import InputError, real_number
 from smallarea.runtime.methods import Fit, method
@@ -38,8 +42,8 @@ def smooth_variances(
     Parameters
     ----------
     direct : Estimates, path or frame
-        The result of `direct`, or a table with `area`, `estimate`, `mse` and `n`, whose base is
-        ``1 / n``.
+        The result of `direct` or `greg`, or a table with `area`, `estimate`, `mse` and `n`,
+        whose base is ``1 / n``.
     formula : str, optional
         The terms, as in ``"~ log(n) + urban"``, from the estimates' columns and `data`. By default
         there is only a constant.
@@ -71,19 +75,24 @@ def smooth_variances(
     if data is not None and formula is None:
         raise InputError("data= holds covariates for a formula, such as '~ urban'. Give one.")
     estimates = direct if isinstance(direct, Estimates) else _from_table(direct)
-    table, design = estimates.table, design_of(estimates)
+    estimates = at_confidence(estimates, 0.95)
+    table, design = estimates.table.reset_index(drop=True), design_of(estimates)
     frame = _with_covariates(table.join(design.drop(columns=list(table), errors="ignore")), data)
     mse, status = (
         table["mse"].to_numpy(copy=True),
         table["status"].to_numpy(dtype=object, copy=True),
     )
     lower, upper = (table[end].to_numpy(copy=True) for end in ("lower", "upper"))
-    open_rows = (design["pooled_variance"] > 0) & (table["status"] != "fixed by design")
+    open_rows = (design["pooled_variance"] > 0) & ~table["status"].isin(
+        ["fixed by design", "synthetic"]
+    )
+    freedom = np.full(len(table), np.inf)
     groups, coefficients = estimates.keys[1:], []
     for key, rows in frame[open_rows].groupby(groups, sort=False, dropna=False):
         at = rows.index.to_numpy()
-        mse[at], freedom, fitted = _smoothed(rows, formula, blend)
-        lower[at], upper[at] = intervals.symmetric(rows["estimate"].to_numpy(), mse[at], freedom)
+        mse[at], freedom[at], fitted = _smoothed(rows, formula, blend)
+        estimate = rows["estimate"].to_numpy()
+        lower[at], upper[at] = intervals.symmetric(estimate, mse[at], freedom[at])
         status[at[rows["status"].str.startswith(CAUSES).to_numpy(dtype=bool)]] = "variance smoothed"
         coefficients.append(pd.DataFrame(dict(zip(groups, key, strict=True)) | fitted))
     if not coefficients:
@@ -97,6 +106,9 @@ def smooth_variances(
         n=table["n"].to_numpy(),
         status=status,
         interval=(lower, upper),
+        errors=_joint_errors(estimates, open_rows.to_numpy(), freedom),
+        min_reliable_n=estimates.min_reliable_n,
+        doubts=estimates.doubts,
         method="smooth_variances",
         uncertainty=(
             "The MSE is the sampling variance, smoothed by a generalized variance function, so it "
@@ -111,13 +123,38 @@ def smooth_variances(
     )
 
 
+def _joint_errors(estimates: Estimates, is_smoothed: Flags, freedom: Floats) -> JointErrors | None:
+    """The same correlations, which are then scaled to the new variances."""
+    errors = estimates.errors and estimates.errors.following(estimates.table)
+    if errors is None:
+        return None
+    return replace(
+        errors,
+        own=0.0,
+        is_matched=False,
+        own_stands_in=False,
+        scales={},
+        freedom=np.where(
+            is_smoothed, freedom, np.inf if errors.freedom is None else errors.freedom
+        ),
+        freedom_adds=False,
+        inflation=np.where(is_smoothed, 1.0, errors.inflation),
+    )
+
+
 def design_of(estimates: Estimates) -> pd.DataFrame:
     """`direct`'s own account of each row, or else that of a simple random sample."""
     table, design = estimates.table, estimates.details.get("design")
-    if estimates.method not in ("direct", "smooth_variances") or "benchmark" in estimates.details:
+    if (
+        estimates.method not in ("direct", "greg", "smooth_variances")
+        or "benchmark" in estimates.details
+    ):
         raise InputError(
-            f"Expected the result of direct, before any benchmarking, not of {estimates.method}."
+            "Expected the result of direct or greg, before any benchmarking, not of "
+            f"{estimates.method}."
         )
+    if design is None and estimates.method == "greg":
+        raise InputError("This result of greg does not describe its sample. Run greg again.")
     if design is not None:
         return table[estimates.keys].merge(design, how="left", on=estimates.keys)
     n, mse = table["n"].to_numpy(dtype=float), table["mse"].to_numpy()
@@ -142,7 +179,17 @@ def _from_table(source: Source) -> Estimates:
     if (twice := pd.DataFrame(keys).duplicated().to_numpy()).any():
         raise InputError(f"An area appears again in {rows_named(twice, keys['area'])} of {WHERE}.")
     status = np.where(np.isnan(estimate), "unsampled", np.where(mse > 0, "ok", "no variation"))
-    return Estimates.build(keys, estimate, mse, n=n, status=status, method="direct", uncertainty="")
+    return Estimates.build(
+        keys,
+        estimate,
+        mse,
+        n=n,
+        status=status,
+        errors=JointErrors.of(),
+        min_reliable_n=MIN_RELIABLE_N,
+        method="direct",
+        uncertainty="",
+    )
 
 
 def _with_covariates(frame: pd.DataFrame, data: Source | None) -> pd.DataFrame:

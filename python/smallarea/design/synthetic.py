@@ -11,7 +11,7 @@ import numpy as np
 from smallarea.data.geography import Level
 from smallarea.data.read import Source
 from smallarea.data.survey import Survey, as_survey
-from smallarea.design.assisted import Column, Model, assemble, read_inputs
+from smallarea.design.assisted import Column, Model, assemble, joint_errors, read_inputs
 from smallarea.design.direct import Weighting
 from smallarea.design.regression import Regression, SyntheticError, synthetic_error
 from smallarea.design.variances import VarianceMethod, Variances
@@ -117,13 +117,15 @@ def _estimates(fits: list[Regression], levels: list[Level]) -> Estimates:
     )
     uncertainty = f"The MSE is the sampling variance, by {fits[0].variances.describe()}, {bias}."
     coarser = {level.name: [_at_level(error, level) for error in errors] for level in levels}
-    return assemble(columns, coarser, method="synthetic", uncertainty=uncertainty)
+    joint = joint_errors(columns, errors, levels, all_synthetic=True)
+    return assemble(columns, coarser, joint, method="synthetic", uncertainty=uncertainty)
 
 
 def _column(error: SyntheticError) -> Column:
     fit, freedom, variance = error.fit, error.degrees_of_freedom, error.area_variance
     status, complete = np.full(len(error.mse), "ok", dtype=object), bool(np.isfinite(variance))
-    return Column(fit, fit.synthetic, error.mse, freedom, status, variance, complete)
+    column = Column(fit, fit.synthetic, error.mse, freedom, status, variance, complete)
+    return replace(column, influence=fit.synthetic_influence)
 
 
 def _at_level(areas: SyntheticError, level: Level) -> Column:

@@ -45,6 +45,8 @@ class Applied:
     subgroups: list[list[Any]]
     #: Each unit's subgroup.
     member: Ints
+    #: Whether units were left out for having no value.
+    has_gaps: bool
 
 
 def check_indicators(indicators: Sequence[Any]) -> list[Indicator]:
@@ -90,7 +92,8 @@ def apply(
         frame, of_persons = _units(indicator, survey, by)
         where, records = ("the persons", survey.home) if of_persons else ("the survey", None)
         measures = weighted_measures(indicator, frame, where, weights, records)
-        return Applied(measures, *_subgroups(frame, by))
+        has_gaps = indicator.skip_missing and frame[indicator.columns].isna().any(axis=None)
+        return Applied(measures, *_subgroups(frame, by), bool(has_gaps))
 
     applied = for_each(one, check_indicators(indicators))
     require_distinct([measure.name for each in applied for measure in each.measures])

@@ -85,11 +85,12 @@ def combine(
     note: str,
     bounds: dict[str, tuple[float, float]],
     errors: JointErrors,
+    evens_out: bool = False,
 ) -> EstimateTable:
     """The sum over `parts` of a sparse matrix times the rows, with 95% intervals.
 
-    `errors` says what the rows do not: any further terms, the sizes, and what adds up. A row whose
-    `status` is not "ok" keeps it.
+    `errors` says what the rows do not: any further terms, the sizes, and what adds up. With
+    `evens_out`, the rows' samples make one, whose variance needs less inflation than theirs.
     """
 
     def total(values: Any, power: int = 1) -> Floats:
@@ -122,6 +123,8 @@ def combine(
     else:
         freedom = np.minimum(divide(1, by_variance(_per_freedom), np.inf), most)
     inflation = np.maximum(by_variance(lambda rows: np.nan_to_num(rows.errors.inflation)), 1)
+    if evens_out:
+        inflation = 1 + (inflation - 1) * divide(total(lambda x: x["mse"] ** 2, 4), apart**2, 1.0)
     reach = intervals.quantile(freedom) * np.sqrt(mse * inflation)
     # Third cumulants add, so intervals lean less as more rows are combined.
     lean = divide(total(lambda rows: rows["mse"] ** 1.5 * rows.lean, 3), apart**1.5, 0.0)
@@ -155,7 +158,11 @@ def combine(
 
 def _per_freedom(rows: Rows) -> Any:
     freedom = rows.errors.freedom
-    return 0.0 if freedom is None else 1 / np.maximum(np.nan_to_num(freedom, nan=np.inf, posinf=np.inf), 1)
+    return (
+        0.0
+        if freedom is None
+        else 1 / np.maximum(np.nan_to_num(freedom, nan=np.inf, posinf=np.inf), 1)
+    )
 
 
 def at_confidence(result: Result, confidence: float) -> Result:

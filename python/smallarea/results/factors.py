@@ -99,7 +99,8 @@ class Factors:
         series = self.series
         if series is not None:
             series = series[np.append(matrix.indices, 0)[matrix.indptr[:-1]]]
-        if picks.shape[0] < self.loadings.shape[0]:
+        # Fewer rows are multiplied out, unless each would then repeat loadings that they share.
+        if picks.shape[0] < self.loadings.shape[0] >= picks.size:
             return replace(self, loadings=_product(picks, self.loadings), picks=None, series=series)
         return replace(self, picks=picks, series=series)
 
@@ -134,6 +135,10 @@ class Factors:
     def covariance(self, other: Factors) -> Floats:
         """Of every row here with every row of `other`, so only for a few rows."""
         other = self._aligned(other)
+        longest = max(self, other, key=lambda factors: factors.loadings.shape[0])
+        if longest.loadings.shape[0] > max(len(longest), BLOCK_ENTRIES**0.5):
+            short = replace(longest, loadings=longest._block(slice(None)), picks=None)
+            return short.covariance(other) if longest is self else self.covariance(short)
         found = _dense(_product(self.loadings, other.loadings.T))
         found = found if self.picks is None else self.picks @ found
         found = found if other.picks is None else (other.picks @ found.T).T

@@ -44,6 +44,7 @@ class JointErrors:
     max_freedom: float = np.inf
     freedom_adds: bool = False
     inflation: Any = 1.0
+    own_stands_in: bool = False
     #: The estimates that these are the errors of, so that a table changed by hand is noticed.
     estimate: Floats = field(default_factory=lambda: np.zeros(0))
     #: The 95% interval, while the table shows another.
@@ -68,6 +69,7 @@ class JointErrors:
         max_freedom: float = np.inf,
         freedom_adds: bool = False,
         inflation: Any = 1.0,
+        own_stands_in: bool = False,
     ) -> JointErrors:
         """Describe a method's errors, for ``Estimates.build(..., errors=)``.
 
@@ -108,6 +110,9 @@ class JointErrors:
             freedom add up. Otherwise they come from parameters that the rows share.
         inflation : array
             What the method multiplies each MSE by to make its interval.
+        own_stands_in : bool
+            Whether own variances only stand in where a row's sample is too small to show its own,
+            so that a larger area, whose sample does show it, has no need of them.
         """
         fits = (fit,) if isinstance(fit, str) else tuple(fit)
         terms = [
@@ -131,6 +136,7 @@ class JointErrors:
             max_freedom=float(max_freedom),
             freedom_adds=freedom_adds,
             inflation=_flat(inflation),
+            own_stands_in=own_stands_in,
         )
 
     def attached(self, estimate: Floats, degrees_of_freedom: Any) -> JointErrors:

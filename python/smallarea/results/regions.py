@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,8 @@ from smallarea.data.columns import amounts, column, find_column
 from smallarea.data.read import read
 from smallarea.results import series
 from smallarea.results.combinations import Rows, combine
-from smallarea.results.joint import JointErrors, mapped
+from smallarea.results.factors import Factors, diagonal
+from smallarea.results.joint import JointErrors, mapped, variances
 from smallarea.results.table import EstimateTable
 from smallarea.results.targets import ESTIMATES, named, positions, require_additive
 from smallarea.runtime.arrays import Flags, Floats, Ints, divide, floats
@@ -77,7 +78,7 @@ def aggregate(rows: Rows, groups: pd.Series | None, weighting: Weighting) -> Est
     result, errors, table = rows.result, rows.errors, rows.table
     chosen, is_sum = _chosen(rows, weighting)
     areas, area_of_row = Codes.of(table["area"], "area")
-    is_direct = bool(errors.size_terms) and weighting.sizes is None
+    is_direct = (errors.own_stands_in or bool(errors.size_terms)) and weighting.sizes is None
     labels, member, group = _members(areas, groups, is_direct)
 
     # An entry for each row of the table in each group that its area lies in.
@@ -123,13 +124,17 @@ def aggregate(rows: Rows, groups: pd.Series | None, weighting: Weighting) -> Est
     pull = np.nan_to_num(divide(gaps, whole[cell], 0.0)) * (is_own[row] & ~is_total & counts_for)
     keeps_sizes = np.isfinite(whole).all() or not is_total.all()
     stated: Any = "total" if weighting.how == "sum" else weighting.how
+    adding, terms = matrix(weights), mapped(errors.size_terms, matrix(pull))
+    if errors.own_stands_in and weighting.sizes is None:
+        rows, terms = _as_one_sample(rows, adding, terms)
     derived = JointErrors(
-        terms=mapped(errors.size_terms, matrix(pull)),
+        terms=terms,
         fit=errors.fit,
         adds={name: stated or result.adds(name) for name in keys["indicator"].unique()},
         sizes=whole if keeps_sizes else None,
         size_terms=mapped(errors.size_terms, matrix(floats(is_own[row] & counts_for))),
         freedom_adds=errors.freedom_adds,
+        own_stands_in=errors.own_stands_in,
     )
     summing = set(table["indicator"][is_sum].unique())
     bounds = {
@@ -138,14 +143,31 @@ def aggregate(rows: Rows, groups: pd.Series | None, weighting: Weighting) -> Est
     }
     n = summed(np.nan_to_num(rows["n"][row]))
     return combine(
-        [(rows, matrix(weights))],
+        [(rows, adding)],
         keys,
         n=n.astype(np.int64) if (n % 1 == 0).all() else n,
         status=status,
         note="Areas are added up with the errors that they share.",
         bounds=bounds,
         errors=derived,
+        evens_out=errors.own_stands_in and weighting.sizes is None,
     )
+
+
+def _as_one_sample(
+    rows: Rows, adding: Any, terms: tuple[Factors, ...]
+) -> tuple[Rows, tuple[Factors, ...]]:
+    """A larger area keeps only as much of its areas' stand-ins as its own sample does not show."""
+    own = [term for term in rows.errors.terms if term.source == "own"]
+    if not own:
+        return rows, terms
+    shown = tuple(term for term in rows.errors.terms if term.source != "own")
+    count = adding.shape[0]
+    lent = variances(mapped(own, adding), count)
+    kept = np.maximum(1 - divide(variances([*mapped(shown, adding), *terms], count), lent, 1.0), 0)
+    kept[np.diff(adding.indptr) == 1] = 1
+    terms += mapped(own, diagonal(np.sqrt(kept)) @ adding)
+    return replace(rows, errors=replace(rows.errors, terms=shown)), terms
 
 
 def _chosen(rows: Rows, weighting: Weighting) -> tuple[Flags, Flags]:

@@ -11,6 +11,7 @@ import io
 import json
 import math
 import zipfile
+from functools import cached_property
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -85,7 +86,7 @@ def _put(archive: zipfile.ZipFile, name: str, contents: bytes) -> None:
 def _attributes(value: Any) -> dict[str, Any]:
     if dataclasses.is_dataclass(value):
         return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    cached = vars(type(value))
+    cached = {name for name, x in vars(type(value)).items() if isinstance(x, cached_property)}
     return {name: item for name, item in vars(value).items() if name not in cached}
 
 
