@@ -26,13 +26,13 @@ METHODS = {
     "temporal_fay_herriot": "area.temporal_fay_herriot",
     "multivariate_fay_herriot": "area.multivariate_fay_herriot",
     # unit
-    "nested_error": "unit.nested.eblup",
-    "empirical_best": "unit.nested.best_prediction",
-    "ell": "unit.nested.census_imputation",
-    "check_covariates": "unit.comparability",
-    "m_quantile": "unit.mixed.m_quantiles",
-    "logit_mixed": "unit.mixed.logit",
-    "bayes_predict": "unit.mixed.bayes",
+    "nested_error": "unit.models.nested_error",
+    "empirical_best": "unit.models.empirical_best",
+    "ell": "unit.models.ell",
+    "check_covariates": "unit.check_covariates",
+    "m_quantile": "unit.models.m_quantile",
+    "logit_mixed": "unit.models.logit_mixed",
+    "bayes_predict": "unit.models.bayes_predict",
     # hybrid
     "calibrated_knn": "hybrid.calibrated_knn",
     "data_integrator": "hybrid.data_integrator",
@@ -81,7 +81,7 @@ HOMES = {
     # tables
     "FittedTable": "tables.fitted",
     # unit
-    "Posterior": "unit.mixed.posterior",
+    "Posterior": "unit.models.posterior",
     # validate
     "Comparison": "validate.compare",
     "Diagnostics": "validate.diagnose",

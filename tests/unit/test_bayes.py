@@ -6,7 +6,7 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 import smallarea as sa
-from smallarea.unit.mixed.bayes_chains import Sampler
+from smallarea.unit.fitting.gibbs import Sampler
 from support.populations import case, scores, true_values
 
 QUICK = {"draws": 40, "warmup": 30}

@@ -5,7 +5,8 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 import smallarea as sa
-from smallarea.unit.nested import best_parts
+from smallarea.unit import best_prediction
+from smallarea.unit.models import nested_model
 from support import incomes
 from support.incomes import FORMULA, LINE, wide
 
@@ -62,7 +63,7 @@ def test_the_head_count_is_the_textbook_formula(data):
 
 def test_bins_leave_the_mse_as_it_is(data, monkeypatch):
     binned = best(data, *ADDITIVE, bootstrap=30, levels="all")
-    monkeypatch.setattr(best_parts, "BIN_WIDTH", 1e-9)
+    monkeypatch.setattr(nested_model, "BIN_WIDTH", 1e-9)
     exact = best(data, *ADDITIVE, bootstrap=30, levels="all")
     assert_allclose(binned.table["mse"], exact.table["mse"], rtol=5e-3)
     assert_allclose(*(r.details["estimates_all"]["mse"] for r in (binned, exact)), rtol=5e-3)
@@ -72,7 +73,7 @@ def test_following_a_sample_of_units_leaves_the_mse_as_it_is(monkeypatch):
     data = incomes.inputs(areas=8, people=4_000)
     wanted = sa.Gini("income"), sa.Quantile("income", 0.25)
     thinned = best(data, *wanted, bootstrap=40, draws=20)
-    monkeypatch.setattr(best_parts, "FOLLOWED_UNITS", 16_000)
+    monkeypatch.setattr(best_prediction, "FOLLOWED_UNITS", 16_000)
     full = best(data, *wanted, bootstrap=40, draws=20)
     assert_allclose((wide(thinned, "mse") / wide(full, "mse")).mean(axis=0), 1, atol=0.05)
 

@@ -9,7 +9,6 @@ from pandas.testing import assert_frame_equal
 
 import smallarea as sa
 from smallarea.data import census as census_module
-from smallarea.unit.inputs import Inputs
 from support import incomes
 from support.incomes import FORMULA, LINE
 
@@ -59,9 +58,9 @@ def test_neither_the_parts_nor_the_files_change_the_answer(in_one_part, tmp_path
 
 @pytest.mark.usefixtures("small_parts")
 def test_workers_are_sent_no_rows_and_read_only_their_own(tmp_path):
-    survey, census = incomes.inputs()
+    census = incomes.inputs()[1]
     census.to_parquet(tmp_path / "census.parquet", row_group_size=150)
-    opened = Inputs.of(FORMULA, survey, tmp_path / "census.parquet").census
+    opened = census_module.Census.open(tmp_path / "census.parquet", "area")
     parts = opened.parts()
     assert [[group.index for group in part.source] for part in parts[:2]] == [[0, 1], [2, 3]]
     assert max(len(pickle.dumps(part)) for part in parts) < 1_000

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import smallarea as sa
-from smallarea.unit.nested.fit import NestedModel
+from smallarea.unit.fitting.nested import NestedModel
 from support import incomes
 from support.incomes import FORMULA
 

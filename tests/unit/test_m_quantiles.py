@@ -141,10 +141,8 @@ def test_skewed_and_fanned_residuals_are_warned_of():
     ("formula", "indicator", "options", "message"),
     [
         ("ill ~ 1", sa.Mean("ill"), {}, "no scale"),
-        ("z ~ x", sa.Custom("z", lambda values, weights: 1), {}, "cannot estimate"),
-        ("z ~ x", sa.Poverty("z", "members"), {}, "one fixed line"),
         ("z ~ x", sa.Mean("z"), {"tuning": 0}, "tuning"),
-        ("z ~ x", sa.Mean("z"), {"transform": "box_cox"}, "transform"),
+        ("z ~ x", sa.Mean("z"), {"transform": "sqrt"}, "transform"),
     ],
 )
 def test_what_it_cannot_do_is_refused(formula, indicator, options, message):

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import inspect
 from dataclasses import dataclass, replace
-from functools import wraps
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -39,25 +37,6 @@ from smallarea.runtime.groups import sums_by
 from smallarea.runtime.methods import Fit, method
 
 
-def _indicators_in_any_place(function: Any) -> Any:
-    """Let indicators follow the census, as in other methods, although `neighbors` comes next."""
-
-    def moved(step: Any) -> Any:
-        @wraps(step)
-        def call(*args: Any, **kwargs: Any) -> Any:
-            found = [each for each in args if isinstance(each, Indicator)]
-            rest = [each for each in args if not isinstance(each, Indicator)]
-            slots = list(inspect.signature(function).parameters.values())[len(rest) : 5]
-            rest += [kwargs.pop(slot.name, slot.default) for slot in slots if found]
-            return step(*rest, *found, **kwargs)
-
-        return call
-
-    function.prepare = moved(function.prepare)
-    return moved(function)
-
-
-@_indicators_in_any_place
 @method
 def log_eblup(
     formula: str,

@@ -46,7 +46,7 @@ def method(steps: Callable[Arguments, Fit[Result]]) -> Method[Arguments, Result]
 
     def prepare(*args: Any, **kwargs: Any) -> Fit[Result]:
         try:
-            given = signature.bind(*args, **kwargs)
+            given = _bound(signature, args, kwargs)
         except TypeError as error:
             raise TypeError(f"{steps.__name__}() {error}") from None
         for name, (choices, is_closed) in _literals(steps).items():
@@ -65,6 +65,18 @@ def method(steps: Callable[Arguments, Fit[Result]]) -> Method[Arguments, Result]
     call.__annotations__ = {**steps.__annotations__, "return": result}
     vars(call).update(prepare=prepare, __signature__=signature.replace(return_annotation=result))
     return typing.cast(Method[Arguments, Result], call)
+
+
+def _bound(signature: inspect.Signature, args: Any, kwargs: Any) -> inspect.BoundArguments:
+    """Indicators may skip the optional arguments that a released signature has before them."""
+    heads = (value[0] if isinstance(value, list | tuple) and value else value for value in args)
+    first = next((at for at, head in enumerate(heads) if hasattr(head, "measures")), None)
+    if first is None or "indicators" not in list(signature.parameters)[first + 1 :]:
+        return signature.bind(*args, **kwargs)
+    given = signature.bind(*args[:first], **kwargs)
+    given.apply_defaults()
+    given.arguments["indicators"] = args[first:]
+    return given
 
 
 def chosen(option: str, value: Any, choices: tuple[Any, ...]) -> Any:

@@ -1,5 +1,5 @@
 """Unit-level models: a survey of records joined to a census of records.
 
-The modules here read and align the two for every model. The models are in `nested` and `mixed`,
-each over its own Rust kernel.
+The modules here are the one engine, from `inputs` through `prediction` to `tabulation`. The models
+that run on it are in `models`.
 """

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,94 +12,109 @@ import pandas as pd
 
 from smallarea.data.census import Census
 from smallarea.data.codes import Codes, loosely
-from smallarea.data.geography import Geography, Level
+from smallarea.data.columns import amounts, column
+from smallarea.data.geography import WHOLE, Level, coarser_levels
 from smallarea.data.read import Source
 from smallarea.data.survey import Survey
-from smallarea.results.estimates import Estimates, grid_keys
-from smallarea.runtime.arrays import Floats, Ints, divide
+from smallarea.indicators.kinds import Indicator
+from smallarea.runtime.arrays import Floats, Ints
 from smallarea.runtime.errors import InputError, listing, one_of, warn
-from smallarea.runtime.groups import run_sums
+from smallarea.runtime.executors import Executor
 from smallarea.runtime.resources import Resources
+from smallarea.runtime.seeds import seed_of
 from smallarea.unit.covariate_balance import balance, warn_of_differences
-from smallarea.unit.moments import Moments, from_means, from_records
+from smallarea.unit.indicators import (
+    UnitIndicator,
+    census_columns,
+    chosen_indicators,
+    of_amounts,
+    response_in,
+)
+from smallarea.unit.kernel import Keys, Population
+from smallarea.unit.moments import Moments
 from smallarea.unit.sample import Sample
 
-#: The level that holds every area.
-WHOLE = "all"
+#: An area is simulated whole, at a few tens of bytes a unit.
+LARGEST_AREA = 500_000_000
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments that mean the same to every unit-level method. `nested_error` explains them."""
+
+    survey: Survey
+    census: Source
+    indicators: Sequence[Indicator] = ()
+    count: str | None = None
+    size: str | None = None
+    census_has_sample: bool = True
+    finite_population: bool = True
+    partial_census: bool = False
+    levels: str | Sequence[str] | None = None
+    geography: Source | None = None
+    interpolate: bool = False
+    check: bool = True
+    seed: int = 0
+    threads: int | None = None
+    executor: Executor | None = None
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        vars(self)["seed"] = seed_of(self.seed)
+        for name in ("census_has_sample", "finite_population"):
+            one_of(name, getattr(self, name), [True, False])
+
+    @property
+    def resources(self) -> Resources:
+        return Resources(self.threads, self.executor, self.progress)
 
 
 @dataclass(frozen=True)
 class Inputs:
-    """Arrays by area follow `areas`, the census's areas in sorted order."""
+    """A sample and a census. Arrays by area follow the census's areas, in sorted order."""
 
     sample: Sample
-    #: None if the census was given as area means.
-    census: Census | None
-    areas: Codes
+    census: Census
+    options: Options
+    indicators: list[Indicator]
+    #: The census columns that the indicators and the model read, besides the formula's.
+    columns: list[str]
     #: Each area's position in `sample.areas`, or -1.
     sampled: Ints
-    #: Of the census as given.
+    #: The indicators' columns of sizes, and the moments of the census as given.
+    sizes: list[str]
     moments: Moments
-    census_has_sample: bool
     #: The coarser levels that were asked for.
     levels: list[Level]
     #: A row a term: how the survey compares with the census.
     comparison: pd.DataFrame
 
     @classmethod
-    def of(
-        cls,
-        formula: str,
-        survey: Survey,
-        census: Source,
-        *,
-        count: str | None = None,
-        size: str | None = None,
-        columns: Sequence[str] = (),
-        census_has_sample: bool = True,
-        partial_census: bool = False,
-        levels: str | Sequence[str] | None = None,
-        geography: Source | None = None,
-        check: bool = True,
-        resources: Resources | None = None,
-        sample: Sample | None = None,
-    ) -> Inputs:
+    def of(cls, sample: Sample, options: Options, columns: Sequence[str] = ()) -> Inputs:
         """Read and check everything, with one pass over the census.
 
-        With `size`, the census is a row of means for each area. `columns` are the census columns
-        needed besides the formula's. `sample` saves making it again.
+        `columns` are what the model needs of the census, besides the formula's.
         """
-        one_of("census_has_sample", census_has_sample, [True, False])
-        sample = sample or Sample.of(formula, survey)
+        chosen, levels = chosen_indicators(options.indicators, sample), options.levels
+        sizes = sorted({each.size for each in chosen if each.size is not None})
+        read = census_columns(chosen, sample.responses)
+        for name in [] if options.census_has_sample else read:
+            (amounts if name in sizes else column)(sample.frame, name, "the survey")
         names = None if levels is None else [levels] if isinstance(levels, str) else list(levels)
-        own = [name for name in names or [] if name != WHOLE and geography is None]
-        records = None
-        if size is None:
-            records = Census.open(
-                census,
-                sample.area_column,
-                sample.predictors,
-                sample.x,
-                count=count,
-                columns=columns,
-                levels=own,
-            )
-            areas, places = records.areas, records.places
-            sampled = _align(sample, areas, partial_census)
-            moments = from_records(records, sample, resources or Resources())
-        elif count is not None:
-            raise InputError("Give size= for area means or count= for repeated records, not both.")
-        else:
-            areas, moments, places = from_means(census, size, sample, own)
-            sampled = _align(sample, areas, partial_census)
-        coarser = _levels(areas, names, places if own else geography)
-        comparison = balance(sample, survey, sampled, moments)
+        own = [name for name in names or [] if name != WHOLE and options.geography is None]
+        columns, model = [*read, *columns], (sample.area_column, sample.predictors, sample.x)
+        stated: dict[str, Any] = {"count": options.count, "size": options.size}
+        census = Census.open(options.census, *model, **stated, columns=columns, levels=own)
+        sampled = _align(sample, census.areas, options.partial_census)
+        moments = Moments.of(census, sample, sizes, options.resources)
+        coarser = coarser_levels(census.areas, names, census.places if own else options.geography)
+        table = balance(sample, options.survey, sampled, moments)
         inputs = cls(
-            sample, records, areas, sampled, moments, census_has_sample, coarser, comparison
+            sample, census, options, chosen, columns, sampled, sizes, moments, coarser, table
         )
         inputs._require_room()
-        if check:
-            warn_of_differences(comparison)
+        if options.check:
+            warn_of_differences(table)
         return inputs
 
     def of_sampled(self, values: Any, otherwise: Any = 0) -> Any:
@@ -114,22 +130,35 @@ class Inputs:
     @property
     def population(self) -> Floats:
         """Each area's number of units, sampled ones included."""
-        return self.moments.units + (0 if self.census_has_sample else self.n)
+        return self.moments.units + (0 if self.options.census_has_sample else self.n)
 
-    @property
-    def means(self) -> Floats:
-        """Each term's mean over each area's whole population. NaN in an empty area."""
-        totals = self.moments.totals
-        if not self.census_has_sample:
-            totals = totals + self.of_sampled(run_sums(self.sample.x, self.sample.offsets))
-        return divide(totals, self.population[:, None])
+    @cached_property
+    def keys(self) -> Keys:
+        return self.census.areas.keys()
+
+    @cached_property
+    def surveyed(self) -> Population:
+        """The sample's rows. An area has the census's key, however each table spells it."""
+        keys, shared = self.sample.areas.keys(), self.sampled >= 0
+        keys[self.sampled[shared]] = self.keys[shared]
+        return self.sample.population(np.arange(len(keys)), keys)
+
+    @cached_property
+    def domains(self) -> Ints:
+        """A row for the areas and one for each level: every area's domain, numbered through all."""
+        rows = [np.arange(len(self.sampled))]
+        for level in self.levels:
+            rows.append(rows[-1].max() + 1 + level.of_area)
+        return np.array(rows)
+
+    def by_domain(self, by_area: Any) -> Floats:
+        """An array with areas on its first axis, followed by its sums over each level's units."""
+        return np.concatenate([by_area, *(level.sums(by_area) for level in self.levels)])
 
     def together(self) -> Ints | None:
         """A code for each area, shared by areas that any coarser level joins."""
-        if not self.levels:
-            return None
-        group = np.arange(len(self.areas))
-        while True:
+        group = np.arange(len(self.sampled))
+        while self.levels:
             before = group
             for level in self.levels:
                 least = np.full(len(level.units), len(group))
@@ -137,40 +166,52 @@ class Inputs:
                 group = least[level.of_area]
             if np.array_equal(group, before):
                 return group
+        return None
 
-    def estimates(
-        self, names: list[str], estimate: Any, mse: Any, level: Level | None = None, **options: Any
-    ) -> Estimates:
-        """`Estimates.build` for matrices: a row an area, or unit of `level`, and a column a name.
+    def amounts(self, *, is_linear: bool = True) -> list[UnitIndicator]:
+        """The indicators, for a model of amounts. One that `is_linear` can use area means."""
+        sample, responses = self.sample, self.sample.responses
+        of = partial(of_amounts, responses=responses, interpolate=self.options.interpolate)
+        others = [
+            c for i in self.indicators for c in i.columns if response_in(c, responses) is None
+        ]
+        if others and self.options.census_has_sample:
+            # Only the census need have these columns, so its first rows are lent some responses.
+            rows = self.census.reader.read(self.census.parts()[0]).frame
+            values = sample.values[np.argsort(sample.y)[np.arange(len(rows)) % len(sample)]]
+            found = of(
+                self.indicators,
+                rows.assign(**dict(zip(responses, values.T, strict=True))),
+                "the census",
+            )
+        else:
+            found = of(self.indicators, sample.frame, "the survey")
+        is_plain = is_linear and not self.sizes and all(each.is_linear for each in found)
+        if self.census.reader.has_means and not is_plain:
+            raise InputError(
+                "A census of area means (size=) can give only a plain mean or total, with no "
+                "transform. Give census records, or counts by pattern with count=."
+            )
+        return found
 
-        A coarser level's table belongs in the areas' details, as ``f"estimates_{level.name}"``.
-        """
-        n: Any = self.n
-        population: Any = self.population
-        labels = self.areas.labels
-        if level is not None:
-            labels = level.units.labels
-            n, population = (np.bincount(level.of_area, v, len(labels)) for v in (n, population))
-        status = np.select([population == 0, n == 0], ["empty", "unsampled"], "ok").astype(object)
-        status = np.repeat(status, len(names))
-        if bounds := options.get("bounds"):
-            low, high = np.array([bounds.get(name, (-np.inf, np.inf)) for name in names]).T
-            table = np.reshape(estimate, (-1, len(names)))
-            status[((table < low - 1e-12) | (table > high + 1e-12)).ravel()] = "out of range"
-        undefined = ~np.isfinite(np.ravel(estimate))
-        if mse is not None:
-            undefined |= ~np.isfinite(np.ravel(mse))
-        status[undefined & (status != "empty")] = "undefined"
-        n = np.repeat(n.astype(np.int64), len(names))
-        return Estimates.build(
-            grid_keys(labels, names), estimate, mse, n=n, status=status, **options
-        )
+    def require_units(self) -> None:
+        """For estimates that are made by simulating every unit of the census."""
+        if count := self.moments.awkward_count.max():
+            raise InputError(
+                f"To simulate the census, its counts must be whole numbers below two billion, "
+                f"not {count:g}. Round them."
+            )
+        if (huge := self.moments.units > LARGEST_AREA).any():
+            raise InputError(
+                f"The areas {listing(self.census.areas.labels[huge])} have over {LARGEST_AREA:,} "
+                "units each, too many to simulate one by one. Divide them into smaller areas."
+            )
 
     def _require_room(self) -> None:
         if (over := self.n > self.population + 1e-6).any():
-            at = np.argmax(over)
+            at, labels = np.argmax(over), self.census.areas.labels
             raise InputError(
-                f"The survey has more units than the census in {listing(self.areas.labels[over])}: "
+                f"The survey has more units than the census in {listing(labels[over])}: "
                 f"{self.n[at]:,} against {self.population[at]:,.6g} in the first. If the census "
                 "leaves out the sampled units, give census_has_sample=False. If its rows are "
                 "counts by pattern or area means, name their column with count= or size=."
@@ -202,16 +243,3 @@ def _align(sample: Sample, areas: Codes, partial: bool) -> Ints:
             raise InputError(f"{message} No area is in both. {advice}")
         warn(f"{message} These sampled areas help to fit the model, but get no estimate. {advice}")
     return sampled
-
-
-def _levels(areas: Codes, names: list[str] | None, source: Source | None) -> list[Level]:
-    geography = Geography.of(areas, source, "the census")
-    levels = []
-    for name in [level.name for level in geography.levels[1:]] if names is None else names:
-        if name == WHOLE and geography.find(name) is None:
-            levels.append(Level(WHOLE, Codes(pd.Index([WHOLE])), np.zeros(len(areas), np.intp)))
-            continue
-        level = geography.level(name)
-        order = level.units.order()
-        levels.append(Level(name, Codes(level.units.labels[order]), order.argsort()[level.of_area]))
-    return levels

@@ -3,15 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from smallarea.data.area_means import term_means
-from smallarea.data.census import Census, Part, Reader
-from smallarea.data.codes import Codes
-from smallarea.data.columns import amounts, column
-from smallarea.data.read import Source, read
+from smallarea.data.census import Census, Part
 from smallarea.numerics.chunks import joined
 from smallarea.runtime.arrays import Floats
 from smallarea.runtime.checkpoints import Arrays
@@ -30,45 +26,42 @@ class Moments:
     squares: Floats
     #: How many units lie outside the survey's range. NaN for a census of means.
     outside: Floats
+    #: The largest count that cannot be simulated, or zero.
+    awkward_count: Floats
+    #: By area and column of sizes: their sum, that of their squares, and the terms' totals.
+    sized: Floats
+
+    @classmethod
+    def of(cls, census: Census, sample: Sample, sizes: list[str], resources: Resources) -> Moments:
+        """Reading every row also finds any gap or unknown category before a model is fitted."""
+        extent = sample.x.mean(axis=0), sample.x.min(axis=0), sample.x.max(axis=0)
+        shared = census.reader, sizes, *extent
+        found = resources.run(_sum_part, shared, census.parts(), "Reading the census", brief=True)
+        return cls(**joined(found))
 
 
-def from_records(census: Census, sample: Sample, resources: Resources) -> Moments:
-    """Reading every row also finds any gap or unknown category before a model is fitted."""
-    shared = census.reader, sample.x.mean(axis=0), sample.x.min(axis=0), sample.x.max(axis=0)
-    found = resources.run(_sum_part, shared, census.parts(), "Reading the census", brief=True)
-    return Moments(**joined(found))
-
-
-def _sum_part(shared: tuple[Reader, Floats, Floats, Floats], part: Part, work: Work) -> Arrays:
-    reader, center, low, high = shared
+def _sum_part(shared: Any, part: Part, work: Work) -> Arrays:
+    reader, sizes, center, low, high = shared
     block = reader.read(part)
+    starts, counts = block.offsets[:-1], block.counts
 
     def sums(values: Floats) -> Floats:
-        counted = values if reader.count is None else values * block.counts
-        return np.add.reduceat(counted, block.offsets[:-1], dtype=float)
+        counted = values if reader.count is None else values * counts
+        return np.add.reduceat(counted, starts, dtype=float)
 
-    totals, squares, outside = np.empty((3, len(block.areas), len(center)))
+    totals, squares, outside = np.full((3, len(starts), len(center)), np.nan)
     for term in range(len(center)):
         values = np.ascontiguousarray(block.x[:, term])
         totals[:, term] = sums(values)
-        squares[:, term] = sums((values - center[term]) ** 2)
-        outside[:, term] = sums((values < low[term]) | (values > high[term]))
+        if not reader.has_means:
+            squares[:, term] = sums((values - center[term]) ** 2)
+            outside[:, term] = sums((values < low[term]) | (values > high[term]))
+    sized = np.empty((len(starts), len(sizes), 2 + len(center)))
+    for at, size in enumerate(map(block.sizes, sizes)):
+        sized[:, at] = np.transpose([sums(size * by) for by in [1, size, *block.x.T]])
+    awkward = np.zeros(len(starts))
+    if reader.count is not None:
+        wrong = (np.abs(np.rint(counts) - counts) > 1e-9) | (counts >= 2**31)
+        awkward = np.maximum.reduceat(counts * wrong, starts)
     work.advance(len(part))
-    units = np.add.reduceat(block.counts, block.offsets[:-1])
-    return {"units": units, "totals": totals, "squares": squares, "outside": outside}
-
-
-def from_means(
-    source: Source, size: str, sample: Sample, levels: list[str]
-) -> tuple[Codes, Moments, pd.DataFrame]:
-    """A census with a row an area. Also returns its columns of areas and coarser levels."""
-    frame = read(source, "the census", text=[sample.area_column, *levels])
-    codes = column(frame, sample.area_column, "the census")
-    areas = Codes.distinct(codes, f"the area '{codes.name}' in a census of means (size=)")
-    frame = frame.take(order := areas.order()).reset_index(drop=True)
-    areas = Codes(areas.labels[order])
-    units = amounts(frame, size, "the census", areas.labels)
-    totals = units[:, None] * term_means(frame, units, sample.predictors, areas.labels)
-    unknown = np.full_like(totals, np.nan)
-    places = [column(frame, name, "the census") for name in [sample.area_column, *levels]]
-    return areas, Moments(units, totals, unknown, unknown), pd.concat(places, axis=1)
+    return vars(Moments(np.add.reduceat(counts, starts), totals, squares, outside, awkward, sized))

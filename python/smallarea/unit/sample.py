@@ -9,12 +9,13 @@ import pandas as pd
 
 from smallarea.data.codes import Codes
 from smallarea.data.columns import find_column, numbers
-from smallarea.data.formulas import columns_of, split_formula
+from smallarea.data.formulas import columns_of, response_of, split_formula
 from smallarea.data.predictors import Predictors
 from smallarea.data.survey import Survey, as_survey
-from smallarea.runtime.arrays import Floats, Ints
-from smallarea.runtime.errors import InputError
+from smallarea.runtime.arrays import Floats, Ints, floats
+from smallarea.runtime.errors import InputError, listing
 from smallarea.runtime.groups import runs
+from smallarea.unit.kernel import Keys, Population
 
 
 @dataclass(frozen=True)
@@ -38,11 +39,17 @@ class Sample:
     frame: pd.DataFrame
     #: Each unit's record in the survey.
     records: Ints
+    #: What a unit is: a "record", a "household" or a "person".
+    unit: str
 
     @classmethod
-    def of(cls, formula: str, survey: Survey) -> Sample:
+    def of(cls, formula: str, survey: Survey, *, several: bool = False) -> Sample:
         """The units are the survey's records, or its persons if they have the response."""
         responses, terms = split_formula(formula)
+        if not several:
+            response_of(formula)
+        elif len(set(responses)) < len(responses):
+            raise InputError(f"The formula names a response twice: {listing(responses)}.")
         areas, area = as_survey(survey).areas
         frame, records = _units(survey, responses, columns_of(terms))
         labels = survey.ids.labels[records] if survey.id else None
@@ -66,6 +73,11 @@ class Sample:
             np.searchsorted(area[order], np.arange(len(areas) + 1)),
             frame.take(order).reset_index(drop=True),
             records[order],
+            "record"
+            if survey.persons is None
+            else "household"
+            if frame is survey.data
+            else "person",
         )
 
     def __len__(self) -> int:
@@ -85,6 +97,20 @@ class Sample:
         """The units of `areas`, in which -1 has none, and the offsets that group them."""
         sizes = np.append(self.sizes, 0)[areas]
         return runs(self.offsets[areas], sizes), np.append(0, np.cumsum(sizes))
+
+    def population(self, areas: Ints, keys: Keys) -> Population:
+        """The units of `areas`, as the kernels take them."""
+        units, offsets = self.units_of(areas)
+        ones, frame = np.ones(len(units)), self.frame.take(units)
+        return Population(self.x[units], offsets, ones, ones, keys, areas, frame, "the survey")
+
+    def basis(self) -> tuple[Floats, Floats]:
+        """The terms made orthogonal with unit mean square, so that their scales do not matter.
+
+        Also returns the matrix that turns their coefficients into those of the terms.
+        """
+        orthonormal, upper = np.linalg.qr(self.x)
+        return floats(orthonormal * len(self) ** 0.5), np.linalg.inv(upper) * len(self) ** 0.5
 
 
 def _sorted_by(minor: tuple[np.ndarray, ...], major: tuple[np.ndarray, ...]) -> Ints:

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from smallarea.runtime.arrays import Floats
-from smallarea.runtime.errors import InputError, counted, one_of, real_number
+from smallarea.runtime.errors import InputError, counted, real_number
 
 #: Under a negative power a model value can map to infinity, so values stop at this multiple of
 #: the survey's largest.
 CEILING = 10.0
+TransformName = Literal["none", "log", "box_cox"]
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,7 @@ class Transform:
     [4.0]
     """
 
-    #: "none", "log" or "box_cox".
+    #: "none", "log" or "box_cox". Or "logit", for the log odds of zeros and ones.
     kind: str
     shift: float = 0.0
     #: Zero for the log. For Box-Cox, NaN until it has been estimated.
@@ -37,9 +38,7 @@ class Transform:
         cls, kind: str | None, shift: float, y: Floats, name: str, power: float | None = None
     ) -> Transform:
         """The user's options, checked against the values `y` of the response `name`."""
-        spelled = "none" if kind is None else str(kind).lower()
-        spelled = "box_cox" if spelled in ("boxcox", "box-cox", "box.cox") else spelled
-        kind = one_of("transform", spelled, ["none", "log", "box_cox"])
+        kind = kind or "none"
         shift = real_number("shift", shift)
         if power is not None and kind != "box_cox":
             raise InputError("power= is the parameter of transform='box_cox'.")
@@ -70,7 +69,7 @@ class Transform:
     def inverse(self, z: Any) -> Floats:
         """A Box-Cox value with no inverse gives `-shift`, or under a negative power the ceiling."""
         z = np.asarray(z, dtype=float)
-        if self.kind == "none":
+        if self.kind in ("none", "logit"):
             return z
         with np.errstate(divide="ignore", over="ignore"):
             logs = np.log1p(np.maximum(self.power * z, -1)) / self.power if self.power else z

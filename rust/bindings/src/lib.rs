@@ -6,11 +6,10 @@ mod calibration;
 mod doorway;
 mod ipf;
 mod knn;
-mod mixed;
 mod selection;
-mod simulation;
 mod sparse;
 mod statistics;
+mod unit;
 
 #[pymodule]
 fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
@@ -18,10 +17,9 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     calibration::register(module)?;
     ipf::register(module)?;
     knn::register(module)?;
-    mixed::register(module)?;
     selection::register(module)?;
-    simulation::register(module)?;
     sparse::register(module)?;
     statistics::register(module)?;
+    unit::register(module)?;
     Ok(())
 }

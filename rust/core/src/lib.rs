@@ -8,16 +8,12 @@ pub mod error;
 pub mod ipf;
 pub mod knn;
 pub mod lanes;
-pub mod mixed;
-mod normals;
 pub mod random;
 pub mod rows;
 pub mod selection;
-pub mod simulation;
-mod sorting;
 pub mod sparse;
 pub mod statistics;
-mod sums;
+pub mod unit;
 
 pub use control::Control;
 pub use error::{Error, Result};

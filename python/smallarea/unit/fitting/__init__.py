@@ -1,0 +1,1 @@
+"""The mathematics of the longer fits. It knows nothing of the census."""

@@ -1,0 +1,219 @@
+"""The arguments of the Rust census kernels, and calls to them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from smallarea import _core
+from smallarea.runtime.arrays import Floats, Ints, divide, floats, u32
+from smallarea.runtime.work import Work
+from smallarea.unit.transforms import Transform
+
+Keys = NDArray[np.uint64]
+#: "total", "poverty" with its line and alpha, or a statistic with its parameter and whether to
+#: interpolate.
+Summary = tuple[str, float, float]
+
+
+class Purpose(IntEnum):
+    """What random numbers are for. Each purpose has its own streams."""
+
+    EFFECTS = 1
+    ERRORS = 2
+    TRUE_EFFECTS = 3
+    TRUE_ERRORS = 4
+    SAMPLE_ERRORS = 5
+    SIGNS = 6
+    COMMON_ERRORS = 7
+    PARAMETERS = 8
+
+    def streams(self, numbers: Any) -> Keys:
+        return ((int(self) << 32) + 1 + np.asarray(numbers, dtype=np.int64)).astype(np.uint64)
+
+    def normals(self, seed: int, keys: Keys, count: int) -> Floats:
+        """`count` rows of standard normal numbers, with a column for each key."""
+        flat = _core.keyed_normals(seed, int(self), np.ascontiguousarray(keys), count)
+        return flat.reshape(len(keys), count).T
+
+
+@dataclass(frozen=True)
+class Population:
+    """Rows of the census or the survey, grouped by area."""
+
+    x: Floats
+    offsets: Ints
+    #: A row stands for `counts` units, each with the population weight `sizes`.
+    counts: Floats
+    sizes: Floats
+    #: By area: the key of its random streams, and its position among the sampled areas or -1.
+    keys: Keys
+    sampled: Ints
+    #: The rows' other columns, and what an error calls them.
+    frame: pd.DataFrame
+    where: str
+
+    def __post_init__(self) -> None:
+        vars(self).update(x=np.asfortranarray(self.x), offsets=u32(self.offsets))
+
+    @property
+    def columns(self) -> Floats:
+        return floats(self.x.T)
+
+    @property
+    def area(self) -> Ints:
+        return np.repeat(np.arange(len(self.keys)), np.diff(self.offsets))
+
+    def take(self, rows: Ints, **changes: Any) -> Population:
+        """Some of the rows, in rising order."""
+        taken = {name: getattr(self, name).take(rows, axis=0) for name in ("x", "counts", "sizes")}
+        taken |= {"frame": self.frame.take(rows), "offsets": np.searchsorted(rows, self.offsets)}
+        return replace(self, **taken | changes)
+
+
+class Pool(NamedTuple):
+    """Errors to resample, or to smear over the fitted values, in place of normal ones."""
+
+    #: One row for all draws, or a row for each. `offsets` cut it into strata.
+    values: Floats
+    offsets: Ints
+    #: Each row's stratum, if there are several.
+    strata: Ints
+    #: To smear sorted errors, the fewest pairs of a row and an error that each area takes.
+    pairs: Ints
+
+    @classmethod
+    def of(cls, values: Floats, offsets: Any = None, strata: Any = (), pairs: Any = ()) -> Pool:
+        offsets = [0, values.shape[-1]] if offsets is None else offsets
+        return cls(floats(np.atleast_2d(values)), u32(offsets), u32(strata), u32(pairs))
+
+
+class RandomTerm(NamedTuple):
+    """A random effect besides the area's, such as a cluster's."""
+
+    #: Each row's group: a column of `given`, or counting on from those, a new group of its area.
+    groups: Ints
+    #: By draw: the effects of the groups that the model drew, and the deviation of new ones.
+    given: Floats
+    deviations: Floats
+    #: New effects of variance one to resample. Empty for normal ones.
+    pool: Floats
+
+
+class Spread(NamedTuple):
+    """The model of the errors' variance in `error_components.VarianceModel`."""
+
+    #: A row a term, and the coefficients by draw.
+    z: Floats
+    alpha: Floats
+    bound: float
+    residual_variance: float
+
+
+@dataclass(frozen=True)
+class Draws:
+    """A model's parameters for one response, in each of a batch of populations.
+
+    A unit's value is ``transform.inverse(x @ beta + effects + deviations * error)``.
+    """
+
+    transform: Transform
+    powers: Floats
+    #: By draw, area and term. There may be one area, which all share.
+    beta: Floats
+    #: By draw and area, and for `deviations` by source of noise, which responses may share.
+    effects: Floats
+    deviations: Floats
+    #: Draws with one stream have the same errors.
+    streams: Keys
+    seed: int = 0
+    pool: Pool | None = None
+    terms: list[RandomTerm] = field(default_factory=list)
+    spread: Spread | None = None
+    #: By area, a code that is not zero where the model has nothing to draw from.
+    failures: Ints | None = None
+
+    @classmethod
+    def of(
+        cls, transform: Transform, beta: Any, effects: Any, deviations: Any, **others: Any
+    ) -> Draws:
+        """Everything is repeated to fit the shape of `effects`, and leading axes are by draw."""
+        count = len(effects)
+        beta = beta if np.ndim(beta) == 3 else np.expand_dims(beta, -2)
+        deviations = deviations if np.ndim(deviations) == 3 else np.expand_dims(deviations, -1)
+        return cls(
+            transform,
+            floats(np.broadcast_to(others.pop("powers", transform.power), count)),
+            floats(np.broadcast_to(beta, (count, *beta.shape[-2:]))),
+            floats(effects),
+            floats(np.broadcast_to(deviations, (*np.shape(effects), deviations.shape[-1]))),
+            others.pop("streams", Purpose.TRUE_ERRORS.streams(np.arange(count))),
+            **others,
+        )
+
+    def __len__(self) -> int:
+        return len(self.powers)
+
+    def __getitem__(self, at: slice) -> Draws:
+        arrays = ("powers", "beta", "effects", "deviations", "streams")
+        pool, spread = self.pool, self.spread
+        return replace(
+            self,
+            **{name: getattr(self, name)[at] for name in arrays},
+            pool=pool._replace(values=pool.values[at]) if pool and len(pool.values) > 1 else pool,
+            terms=[t._replace(given=t.given[at], deviations=t.deviations[at]) for t in self.terms],
+            spread=spread and spread._replace(alpha=spread.alpha[at]),
+        )
+
+    @property
+    def is_normal(self) -> bool:
+        """Whether the units of an area are independent, with normal errors of one variance."""
+        return not (self.pool or self.terms or self.spread)
+
+    def widened(self, variances: Floats) -> Draws:
+        """With these variances, by draw and area, added to the errors'."""
+        return replace(self, deviations=floats(np.sqrt(self.deviations**2 + variances[..., None])))
+
+
+def values(population: Population, draws: Draws, work: Work) -> tuple[Ints, Floats, Floats]:
+    """Each simulated unit's row and weight, and its values with a row a draw."""
+    rows, weights, flat = _core.census_values(population, draws, work.silent())
+    return rows.astype(np.intp), weights, flat.reshape(len(draws), len(rows))
+
+
+def summaries(
+    population: Population,
+    draws: Draws,
+    observed: tuple[Ints, Floats, Floats],
+    domains: tuple[Ints, Ints],
+    wanted: list[Any],
+    work: Work,
+) -> Floats:
+    """By draw, domain and summary."""
+    known = u32(observed[0]), floats(observed[1]), floats(observed[2])
+    sets = u32(domains[0]), u32(domains[1])
+    flat = _core.census_summaries(population, draws, known, sets, wanted, work.silent())
+    return flat.reshape(-1, len(draws), len(wanted)).transpose(1, 0, 2)
+
+
+def expectations(
+    population: Population, draws: Draws, wanted: list[Any], with_variance: bool, work: Work
+) -> Floats:
+    """Totals' means and variances, each by draw, area and summary."""
+    forms = [None if kind == "total" else (line, int(alpha)) for kind, line, alpha in wanted]
+    flat = _core.census_expectations(population, draws, forms, with_variance, work.silent())
+    return flat.reshape(-1, len(draws), len(wanted), 2).transpose(3, 1, 0, 2)
+
+
+def bins(rows: Population, beta: Floats, width: float, work: Work) -> tuple[Population, Floats]:
+    """Rows merged where ``x @ beta`` is close, and each area's covariance of `x` within bins."""
+    lengths, (x, weights, squares, within) = _core.census_bins(rows, [*beta], width, work.silent())
+    sizes, offsets = divide(squares, weights, 1.0), np.cumsum([0, *lengths])
+    x, counts = x.reshape(len(beta), -1).T, divide(weights, sizes, 0.0)
+    binned = replace(rows, x=x, offsets=offsets, counts=counts, sizes=sizes)
+    return binned, within.reshape(-1, len(beta), len(beta))

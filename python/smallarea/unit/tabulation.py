@@ -1,0 +1,104 @@
+"""The tables of a unit-level result: the areas', each coarser level's, and the fit's."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smallarea.data.columns import find_column
+from smallarea.results.estimates import Estimates, grid_keys
+from smallarea.runtime.arrays import Floats
+from smallarea.unit.indicators import UnitIndicator
+from smallarea.unit.inputs import Inputs
+from smallarea.unit.sample import Sample
+
+MOST_RESIDUALS = 5_000
+#: Estimates, their MSEs and their intervals, each by domain and indicator.
+Summary = tuple[Floats, Floats | None, tuple[Floats, Floats] | None]
+
+
+def tabulate(
+    inputs: Inputs,
+    indicators: list[UnitIndicator],
+    summary: Summary,
+    synthetic: Floats | None = None,
+    by_area: Mapping[str, Any] | None = None,
+    **attributes: Any,
+) -> Estimates:
+    """`by_area` has more columns for ``details["areas"]``, and `attributes` are the result's."""
+    (estimate, mse, interval), names = summary, [each.name for each in indicators]
+    attributes["bounds"] = {each.name: each.bounds for each in indicators}
+    n, (low, high) = inputs.by_domain(inputs.n), np.array([each.bounds for each in indicators]).T
+    findings = {
+        "empty": (inputs.by_domain(inputs.population) == 0)[:, None],
+        "undefined": ~np.isfinite(estimate + (0 if mse is None else mse)),
+        "out of range": (estimate < low - 1e-12) | (estimate > high + 1e-12),
+        "unsampled": (n == 0)[:, None],
+    }
+    status = np.select(list(findings.values()), list(findings), "ok").astype(object)
+
+    def at(labels: pd.Index, first: int) -> Estimates:
+        rows = slice(first, first + len(labels))
+        return Estimates.build(
+            grid_keys(labels, names),
+            estimate[rows],
+            None if mse is None else mse[rows],
+            n=n[rows].astype(np.int64).repeat(len(names)),
+            status=status[rows].ravel(),
+            interval=interval and (interval[0][rows], interval[1][rows]),
+            **attributes,
+        )
+
+    result, count = at(inputs.census.areas.labels, 0), len(inputs.sampled)
+    areas = result.table[result.keys].assign(**_direct_estimates(indicators, inputs))
+    if synthetic is not None:
+        areas["synthetic"] = synthetic[:count].ravel()
+        areas["effect"] = result.table["estimate"] - areas["synthetic"]
+    areas = areas.assign(**{k: np.repeat(v, len(names)) for k, v in (by_area or {}).items()})
+    details = {**result.details, "covariates": inputs.comparison, "areas": areas}
+    for level, domains in zip(inputs.levels, inputs.domains[1:], strict=True):
+        details[f"estimates_{level.name}"] = at(level.units.labels, domains.min()).table
+    return replace(result, details=details)
+
+
+def residual_table(sample: Sample, fitted: Floats, standardized: Floats) -> pd.DataFrame:
+    """At most `MOST_RESIDUALS` units, evenly spaced by residual, so the distribution survives."""
+    ranks = np.linspace(0, len(sample) - 1, min(len(sample), MOST_RESIDUALS)).round().astype(int)
+    kept = np.sort(np.argsort(standardized, kind="stable")[ranks])
+    area = sample.areas.labels[sample.area[kept]]
+    return pd.DataFrame({"area": area, "fitted": fitted[kept], "residual": standardized[kept]})
+
+
+def _direct_estimates(indicators: list[UnitIndicator], inputs: Inputs) -> dict[str, Floats]:
+    """The survey's own estimates and their linearized variances, by census area and indicator.
+
+    They are NaN where the survey lacks a column, and a variance is NaN instead of zero.
+    """
+    from scipy import sparse
+
+    sample, survey, count = inputs.sample, inputs.options.survey, len(inputs.sample.areas)
+    found = np.full((2, count, len(indicators)), np.nan)
+    for at, each in enumerate(indicators):
+        needed = [
+            find_column(sample.frame, c) for c in [*each.source.columns, each.source.size] if c
+        ]
+        if None in needed or sample.frame[needed].isna().any(axis=None):
+            continue
+        measure = each.source.measures(sample.frame)[each.position]
+        found[0, :, at], influence = measure.linearize(sample.weights, sample.area, count)
+        if influence is not None:
+            entries = np.nan_to_num(sample.weights * influence), (sample.records, sample.area)
+            variance = survey.sampling.variance(sparse.csr_array(entries, (len(survey), count)))
+            found[1, :, at] = np.where((variance > 0) & (sample.sizes > 1), variance, np.nan)
+    direct, variance = (inputs.of_sampled(values, np.nan).ravel() for values in found)
+    return {"direct": direct, "direct_variance": variance}
+
+
+def weights_note(weights: Floats, weighted: bool) -> str:
+    if weighted or np.ptp(weights) <= 1e-12 * weights.max():
+        return ""
+    return " The survey's weights were not used in the fit; weighted=True uses them."
