@@ -11,6 +11,7 @@ from typing import Any
 
 import smallarea as sa
 from smallarea._public import INDICATORS
+from smallarea.cli.findings import Findings
 from smallarea.cli.job import Arguments
 from smallarea.data.formulas import require_safe
 from smallarea.runtime.errors import InputError, alternatives, listing
@@ -23,34 +24,38 @@ class Binder:
     """Reads arguments for one job. It notes every input file that it meets."""
 
     folder: Path
+    findings: Findings = field(default_factory=lambda: Findings(is_strict=True))
     #: The results of earlier steps.
     results: dict[str, Any] = field(default_factory=dict)
     files: list[Path] = field(default_factory=list)
 
     def call(self, function: Callable[..., Any], given: Arguments, place: str, **fixed: Any) -> Any:
-        return function(**self.arguments(function, given, place, set(fixed)), **fixed)
+        arguments = self.arguments(function, given, place, set(fixed)) | fixed
+        return self.findings.attempt(function, **arguments)
 
     def arguments(
         self, function: Callable[..., Any], given: Arguments, place: str, supplied: set[str]
     ) -> Arguments:
-        """`given`, checked against the signature, with paths, steps and indicators resolved."""
+        """`given`, checked against the signature, with paths, steps and indicators resolved.
+
+        An argument that has a problem, or is missing, is `UNKNOWN`.
+        """
         signature = inspect.signature(function).parameters.values()
         named = {p.name: p for p in signature if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
-        for name in given:
+        required = [name for name, p in named.items() if p.default is p.empty]
+        missing = [name for name in required if name not in given and name not in supplied]
+
+        def value(name: str) -> Any:
+            if name in missing:
+                raise InputError(f"{place} needs {listing(missing)}.")
             if name not in named:
                 raise InputError(f"{place} has no option '{name}'. {alternatives(name, named)}")
-        required = [name for name, p in named.items() if p.default is p.empty]
-        if missing := [name for name in required if name not in given and name not in supplied]:
-            raise InputError(f"{place} needs {listing(missing)}.")
-        return {name: self._value(named[name], value, place) for name, value in given.items()}
+            if name == "executor":
+                raise InputError("In a job file, name a Dask cluster with the top key `scheduler`.")
+            annotation = str(named[name].annotation)
+            return self._resolve(given[name], "Source" in annotation, "Indicator" in annotation, name)
 
-    def _value(self, parameter: inspect.Parameter, value: Any, place: str) -> Any:
-        annotation = str(parameter.annotation)
-        if parameter.name == "executor":
-            raise InputError("In a job file, name a Dask cluster with the top key `scheduler`.")
-        return self._resolve(
-            value, "Source" in annotation, "Indicator" in annotation, parameter.name
-        )
+        return {name: self.findings.attempt(value, name) for name in [*given, *missing]}
 
     def _resolve(self, value: Any, is_source: bool, is_indicator: bool, name: str) -> Any:
         if isinstance(value, dict) and set(value) == {"step"}:
@@ -91,15 +96,17 @@ class Binder:
         """The job's survey, constraints or neighbors."""
         if set(given) == {"step"}:
             return self.step(given["step"])
+        function = getattr(sa, name.capitalize())
+        return self.findings.attempt(function, **self.input_arguments(name, given))
+
+    def input_arguments(self, name: str, given: Arguments) -> Arguments:
         if name != "constraints":
-            return self.call(getattr(sa, name.capitalize()), given, f"[{name}]")
+            return self.arguments(getattr(sa, name.capitalize()), given, f"[{name}]", set())
         if not isinstance(given.get("tables"), dict):
             raise InputError("[constraints] needs its tables, under [constraints.tables].")
-        tables = {
-            self.table_key(key): self.table(key, entry) for key, entry in given["tables"].items()
-        }
         rest = {key: value for key, value in given.items() if key != "tables"}
-        return self.call(sa.Constraints, rest, "[constraints]", tables=tables)
+        tables = {_table_key(key): self.table(key, entry) for key, entry in given["tables"].items()}
+        return self.arguments(sa.Constraints, rest, "[constraints]", {"tables"}) | {"tables": tables}
 
     def table(self, key: str, entry: Any) -> Any:
         is_options = isinstance(entry, dict) and set(entry) != {"step"}
@@ -109,6 +116,6 @@ class Binder:
             entry = {name: entry[name] for name in entry if name not in source} | {"source": source}
         return self.call(sa.Table, entry if is_options else {"source": entry}, f"Table '{key}'")
 
-    @staticmethod
-    def table_key(key: str) -> str | tuple[str, ...]:
-        return tuple(part.strip() for part in key.split(",")) if "," in key else key
+
+def _table_key(key: str) -> str | tuple[str, ...]:
+    return tuple(part.strip() for part in key.split(",")) if "," in key else key

@@ -1,4 +1,4 @@
-"""A job's steps, carried out."""
+"""A job's steps, rehearsed without their fits, and carried out."""
 
 from __future__ import annotations
 
@@ -7,65 +7,41 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-import smallarea as sa
-from smallarea._public import METHODS
 from smallarea.cli.arguments import Binder
 from smallarea.cli.job import Arguments, Job, Step
+from smallarea.cli.pending import UNKNOWN, Pending, is_known, kind_of, result_of
 from smallarea.runtime.errors import InputError, alternatives
+from smallarea.runtime.methods import Fit
+from smallarea.runtime.registry import Entry
+from smallarea.validate.listening import listening
 
 SHARED_INPUTS = ("survey", "constraints", "neighbors")
 #: What a job may call on a result, under [[then]].
 FOLLOW_UPS = ("benchmark", "integerize", "jackknife", "rate", "suppress")
-#: The methods that give weights, from which a job goes on to estimate.
-GIVE_WEIGHTS = ("reweight", "synthesize")
-
-
-def function_of(step: Step) -> Callable[..., Any]:
-    if step.method not in METHODS:
-        advice = alternatives(step.method, METHODS)
-        raise InputError(f"There is no method '{step.method}'. {advice}")
-    return getattr(sa, step.method)
-
-
-def input_for(job: Job, step: Step, name: str, place: str) -> Arguments | None:
-    """What the job file says of one of `SHARED_INPUTS`, if the step's method is to be given it."""
-    own = getattr(step, name)
-    if name in inspect.signature(function_of(step)).parameters and name not in step.options:
-        # A step without its own survey, say, uses the job's.
-        return own or getattr(job, name)
-    if own is not None and not (step is job and job.steps):
-        raise InputError(f"{place} has [{name}], which '{step.method}' would not use.")
-    return None
-
-
-def require_follow_up(given: Arguments) -> None:
-    if (name := given.get("call")) not in FOLLOW_UPS:
-        raise InputError(f"[[then]] cannot call '{name}'. {alternatives(name, FOLLOW_UPS)}")
 
 
 @dataclass(frozen=True)
 class Call:
-    """A method with all its arguments, ready to run."""
+    """A method with all its arguments."""
 
-    function: Callable[..., Any]
+    entry: Entry
     arguments: Arguments
     indicators: list[Any]
 
-    @property
-    def takes_indicators(self) -> bool:
-        return "indicators" in inspect.signature(self.function).parameters
+    def prepare(self) -> Fit[Any]:
+        return self.entry.prepare(self.arguments, self.indicators)
 
     def run(self) -> Any:
-        arguments = dict(self.arguments)
-        leading: list[inspect.Parameter] = []
-        for parameter in inspect.signature(self.function).parameters.values():
-            if parameter.name == "indicators":
-                if parameter.kind is parameter.VAR_POSITIONAL:
-                    first = [arguments.pop(p.name, p.default) for p in leading]
-                    return self.function(*first, *self.indicators, **arguments)
-                arguments.setdefault("indicators", self.indicators)
-            leading.append(parameter)
-        return self.function(**arguments)
+        return self.prepare()()
+
+    def pending(self) -> Pending:
+        """The result, as far as it is known without a fit."""
+        if self.entry.name not in ("reweight", "synthesize"):
+            return result_of(self.entry.function)
+        survey, tables = (self.arguments[name] for name in ("survey", "constraints"))
+        known = {"geography": getattr(tables, "geography", UNKNOWN)} if is_known(tables) else {}
+        known["selection"] = None if self.entry.name == "reweight" else UNKNOWN
+        return result_of(self.entry.function, survey=survey, **known)
 
 
 @dataclass
@@ -79,60 +55,92 @@ class Runner:
 
     def run(self) -> list[Any]:
         """The job's result, followed by the estimates made from it, if that is a further step."""
+        return self._walk(Call.run)
+
+    def rehearse(self) -> list[Any]:
+        """`run` with stand-ins for the results, so that a mistyped key does not cost a long fit."""
+        return self._walk(Call.pending)
+
+    def _walk(self, make: Callable[[Call], Any]) -> list[Any]:
+        self.binder.results.clear()
         for name, step in self.job.steps.items():
-            self.binder.results[name] = self._run_step(step, f"[steps.{name}]")[-1]
-        return self._run_step(self.job, "The job")
+            self.binder.results[name] = self._step(step, f"[steps.{name}]", make)[-1]
+        return self._step(self.job, "The job", make)
 
-    def prepare(self, step: Step, place: str) -> Call:
-        function = function_of(step)
-        supplied = self._resources(function, step.options)
-        for name in SHARED_INPUTS:
-            if (given := input_for(self.job, step, name, place)) is not None:
-                supplied[name] = self.shared_input(name, given)
-        # A mistyped key must not cost a long run.
-        if step.method in GIVE_WEIGHTS:
-            self.binder.arguments(sa.Weights.estimate, step.estimate, "[estimate]", {"self"})
-        for given in step.then:
-            require_follow_up(given)
-        where = f"Method '{step.method}'"
-        arguments = self.binder.arguments(function, step.options, where, {*supplied, "indicators"})
-        indicators = [self.binder.indicator(given) for given in step.indicators]
-        return Call(function, supplied | arguments, indicators)
-
-    def shared_input(self, name: str, given: Arguments) -> Any:
-        if id(given) not in self._inputs:
-            self._inputs[id(given)] = self.binder.shared_input(name, given)
-        return self._inputs[id(given)]
-
-    def _resources(self, function: Callable[..., Any], given: Arguments) -> Arguments:
-        parameters = inspect.signature(function).parameters
-        offered = {"threads": self.job.threads, "executor": self.executor}
-        return {k: v for k, v in offered.items() if k in parameters and k not in given}
-
-    def _run_step(self, step: Step, place: str) -> list[Any]:
-        call = self.last = self.prepare(step, place)
-        result = call.run()
+    def _step(self, step: Step, place: str, make: Callable[[Call], Any]) -> list[Any]:
+        attempt = self.binder.findings.attempt
+        indicators = [attempt(self.binder.indicator, given) for given in step.indicators]
+        indicators = list(filter(is_known, indicators)) or indicators
+        if (entry := attempt(Entry, step.method)) is UNKNOWN:
+            for name in SHARED_INPUTS:
+                attempt(self._input, name, getattr(step, name))
+            return [UNKNOWN]
+        self.last = Call(entry, self._arguments(entry, step, place), indicators)
+        results = [make(self.last)]
         follow_ups = list(step.then)
-        while follow_ups and hasattr(result, str(follow_ups[0].get("call"))):
-            result = self._follow(result, follow_ups.pop(0), step)
-        results = [result]
-        if (call.indicators and not call.takes_indicators) or step.estimate:
-            estimate = getattr(type(result), "estimate", None)
-            if not callable(estimate):
-                raise InputError(f"Method '{step.method}' takes no [[indicators]] or [estimate].")
-            supplied = self._resources(result.estimate, step.estimate)
-            given = self.binder.arguments(result.estimate, step.estimate, "[estimate]", set())
-            results.append(result.estimate(*call.indicators, **supplied, **given))
+        while follow_ups and hasattr(kind_of(results[0]), str(follow_ups[0].get("call"))):
+            results[0] = self._follow(results[0], follow_ups.pop(0), step)
+        if (indicators and "indicators" not in entry.parameters) or step.estimate:
+            results.append(attempt(lambda: self._estimate(results[0], step, indicators)))
         for given in follow_ups:
             results[-1] = self._follow(results[-1], given, step)
         return results
 
+    def _arguments(self, entry: Entry, step: Step, place: str) -> Arguments:
+        attempt, supplied = self.binder.findings.attempt, self._resources(entry.function)
+        for name in SHARED_INPUTS:
+            own = getattr(step, name)
+            if name in entry.parameters and name not in step.options:
+                # A step without its own survey, say, uses the job's.
+                if (given := own or getattr(self.job, name)) is not None:
+                    supplied[name] = attempt(self._input, name, given)
+            elif own is not None and not (step is self.job and self.job.steps):
+                self.binder.findings.add(f"{place} has [{name}], which '{entry.name}' would not use.")
+        where = f"Method '{entry.name}'"
+        given = self.binder.arguments(entry.function, step.options, where, set(supplied))
+        for name in filter(given.__contains__, entry.choices):
+            # Without an option that is not known, the rest can still be checked.
+            if is_known(given[name]) and attempt(entry.spelled, name, given[name]) is UNKNOWN:
+                del given[name]
+        return supplied | {name: given[name] for name in given if name in entry.parameters}
+
+    def _input(self, name: str, given: Arguments | None) -> Any:
+        if given is not None and not is_known(self._inputs.get(id(given), UNKNOWN)):
+            self._inputs[id(given)] = self.read_input(name, given)
+        return self._inputs.get(id(given))
+
+    def read_input(self, name: str, given: Arguments) -> Any:
+        return self.binder.shared_input(name, given)
+
+    def _resources(self, function: Callable[..., Any]) -> Arguments:
+        offered = {"threads": self.job.threads, "executor": self.executor}
+        return {k: v for k, v in offered.items() if k in inspect.signature(function).parameters}
+
+    def _estimate(self, result: Any, step: Step, indicators: list[Any]) -> Any:
+        if not callable(getattr(kind_of(result), "estimate", None)):
+            raise InputError(f"Method '{step.method}' takes no [[indicators]] or [estimate].")
+        return self.apply(result, "estimate", step.estimate, "[estimate]", *indicators)
+
     def _follow(self, result: Any, given: Arguments, step: Step) -> Any:
-        name = given.get("call")
-        known = [call for call in FOLLOW_UPS if hasattr(result, call)]
-        if name not in known:
-            advice = alternatives(name, known) if known else ""
-            raise InputError(f"[[then]] cannot call '{name}' after '{step.method}'. {advice}")
+        name, rest = given.get("call"), {k: v for k, v in given.items() if k != "call"}
+        known = [call for call in FOLLOW_UPS if hasattr(kind_of(result), call)]
+        if name in known:
+            return self.apply(result, name, rest, f"'{name}'")
+        if result is not UNKNOWN:
+            advice = alternatives(name, known if name in FOLLOW_UPS else FOLLOW_UPS) * bool(known)
+            self.binder.findings.add(f"[[then]] cannot call '{name}' after '{step.method}'. {advice}")
+        return result
+
+    def apply(self, result: Any, name: str, given: Arguments, place: str, *first: Any) -> Any:
+        """Call one of a result's methods. On a stand-in, that checks its arguments."""
         function = getattr(result, name)
-        rest = {key: value for key, value in given.items() if key != "call"}
-        return self.binder.call(function, rest, f"'{name}'", **self._resources(function, rest))
+        parameters = inspect.signature(function).parameters
+        bound = self.binder.arguments(function, given, place, {"path"})
+        arguments = self._resources(function) | {k: v for k, v in bound.items() if k in parameters}
+        if is_known(result):
+            return function(*first, **arguments)
+        with listening():
+            self.binder.findings.attempt(lambda: function(*first, **arguments))
+        # Rounding changes nothing else that is known of weights.
+        known = result._known | {"selection": UNKNOWN} if name == "integerize" else {}
+        return result_of(function, **known)

@@ -9,51 +9,35 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from smallarea.data.files.options import NOTES
-from smallarea.runtime.errors import InputError
+from smallarea.runtime.errors import InputError, Undecided
+from smallarea.cli.pending import UNKNOWN, is_known
 from smallarea.validate.listening import listening
-
-#: Stands for an input that has a problem, or for a step's result, which checking does not make.
-UNKNOWN: Any = object()
-
-
-def is_known(value: Any) -> bool:
-    if isinstance(value, dict | list | tuple):
-        return all(map(is_known, value.values() if isinstance(value, dict) else value))
-    return value is not UNKNOWN and getattr(value, "__dict__", {}).get("source") is not UNKNOWN
 
 
 @dataclass
 class Findings:
+    #: Whether the first problem is raised, as in a run.
+    is_strict: bool = False
     problems: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
-    def add(self, problem: str) -> None:
-        _append(self.problems, problem)
+    def add(self, *problems: str) -> None:
+        if self.is_strict and problems:
+            raise InputError(*problems)
+        for problem in problems:
+            _append(self.problems, problem)
 
     def note(self, message: str) -> None:
         _append(self.notes, message)
 
     def attempt(self, work: Callable[..., Any], /, *arguments: Any, **options: Any) -> Any:
         """What `work` returns, or `UNKNOWN` if it finds a problem or lacks an input."""
-        if not is_known([arguments, options]):
-            return UNKNOWN
         try:
-            return work(*arguments, **options)
-        except InputError as error:
-            self.add(str(error))
+            return work(*arguments, **options) if is_known([arguments, options]) else UNKNOWN
+        except (InputError, Undecided) as error:
+            self.add(*error.args)
             return UNKNOWN
-
-    def whole_or_parts(self, whole: Callable[[], Any], parts: Callable[[], Any]) -> Any:
-        """`whole` stops at its first problem, so if it has one, `parts` looks for them all."""
-        try:
-            return whole()
-        except InputError as error:
-            before = len(self.problems)
-            salvaged = parts()
-            if len(self.problems) == before:
-                self.add(str(error))
-            return salvaged
 
     @contextmanager
     def listening(self) -> Iterator[None]:

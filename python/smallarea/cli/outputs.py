@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import warnings
+from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import pandas as pd
@@ -12,6 +14,7 @@ import smallarea as sa
 from smallarea.cli.arguments import Binder
 from smallarea.cli.execute import Runner
 from smallarea.cli.job import Arguments, Job
+from smallarea.cli.pending import UNKNOWN, is_known, kind_of
 from smallarea.cli.publish import MANIFEST
 from smallarea.results.write import write_table
 from smallarea.runtime.errors import InputError, SmallAreaWarning, listing
@@ -33,34 +36,47 @@ def extra_names(job: Job) -> list[str]:
     return names
 
 
-def write_results(results: list[Any], job: Job, binder: Binder, folder: Path) -> None:
+def write_results(results: list[Any], runner: Runner, folder: Path) -> None:
     tables: dict[str, pd.DataFrame] = {}
     for result in results:
-        tables |= {job.method: result} if isinstance(result, pd.DataFrame) else result.outputs()
+        tables |= {runner.job.method: result} if isinstance(result, pd.DataFrame) else result.outputs()
         if hasattr(result, "save"):
             result.save(folder / f"{type(result).__name__.lower()}.smallarea")
     for name, table in tables.items():
         write_table(table, folder / f"{name}.csv")
-    for name, given in zip(extra_names(job), job.write, strict=True):
-        _write_extra(results, given, binder, folder / name)
+    for name, given in zip(extra_names(runner.job), runner.job.write, strict=True):
+        _write_extra(results, given, runner, folder / name)
 
 
-def _write_extra(results: list[Any], table: Arguments, binder: Binder, path: Path) -> None:
+def rehearse(runner: Runner) -> None:
+    """Check all that follows the job's fits, as far as that goes without them."""
+    results, job, attempt = runner.rehearse(), runner.job, runner.binder.findings.attempt
+    page = runner.binder.arguments(sa.report, job.report, "[report]", {"result", "path"})
+    names = attempt(extra_names, job)
+    with TemporaryDirectory() as folder:
+        attempt(partial(sa.report, results, Path(folder, "report.html")), **page)
+        for name, given in zip(names, job.write, strict=True) if is_known(names) else ():
+            if results[-1] is not UNKNOWN:
+                attempt(partial(_write_extra, results, given, runner, Path(folder, name)))
+
+
+def _write_extra(results: list[Any], table: Arguments, runner: Runner, path: Path) -> None:
     """One [[write]] table, whose `result` says which is to write the file."""
     given = {key: value for key, value in table.items() if key != "path"}
-    writers = {type(r).__name__.lower(): r for r in results if hasattr(r, "write")}
+    writers = {kind_of(r).__name__.lower(): r for r in results if hasattr(kind_of(r), "write")}
     wanted = given.pop("result", next(reversed(writers), None))
     if wanted not in writers:
         raise InputError(f"[[write]] has no result '{wanted}'. This job has: {', '.join(writers)}.")
-    binder.call(writers[wanted].write, given, "[[write]]", path=path)
+    runner.apply(writers[wanted], "write", given, "[[write]]", path)
 
 
-def write_report(results: list[Any], runner: Runner, path: Path, options: Arguments) -> None:
+def write_report(results: list[Any], runner: Runner, path: Path, record: Arguments) -> None:
     assert runner.last is not None
+    options = runner.binder.arguments(sa.report, runner.job.report, "[report]", {"result", "path"})
     evidence = {"neighbors": runner.last.arguments.get("neighbors")}
     if "direct" not in options:
         evidence["direct"] = _direct_estimates(results, runner)
-    arguments: Any = evidence | options
+    arguments: Any = evidence | options | {"run": record}
     sa.report(results, path, **arguments)
 
 

@@ -18,7 +18,7 @@ import smallarea as sa
 from smallarea.cli.arguments import Binder
 from smallarea.cli.execute import Runner
 from smallarea.cli.job import Job, load_job
-from smallarea.cli.outputs import extra_names, output_folder, write_report, write_results
+from smallarea.cli.outputs import output_folder, rehearse, write_report, write_results
 from smallarea.cli.publish import MANIFEST, finish_publishing, publishing, work_folder
 from smallarea.data.files.parts import companions, parquet_files
 from smallarea.runtime.checkpoints import Checkpoints, checkpointing
@@ -37,16 +37,14 @@ def run_job(path: Path, quiet: bool = False) -> list[Any]:
     record = describe_run(job, path)
     checkpoints = _checkpoints(output, record)
     binder = Binder(path.parent)
-    # A mistyped key must not cost a long run.
-    page = binder.arguments(sa.report, job.report, "[report]", {"result", "path"})
-    extra_names(job)
     with _noted_warnings(record["warnings"]), _cluster(job) as executor:
         runner = Runner(job, binder, executor)
+        rehearse(runner)
         with checkpointing(checkpoints):
             results = runner.run()
         with publishing(output, binder.files) as draft:
-            write_results(results, job, binder, draft)
-            write_report(results, runner, draft / "report.html", page | {"run": record})
+            write_results(results, runner, draft)
+            write_report(results, runner, draft / "report.html", record)
             record["outputs"] = sorted(file.name for file in draft.iterdir())
             with whole_file(draft / MANIFEST) as manifest:
                 manifest.write_text(json.dumps(record, indent=2, default=str), encoding="utf-8")

@@ -10,9 +10,9 @@ from typing import Any
 
 import pandas as pd
 
-from smallarea.data.files.options import File, Source, several
+from smallarea.data.files.options import NOTES, File, Source, several
 from smallarea.data.files.reading import Reading
-from smallarea.runtime.errors import InputError, alternatives, listing, nearest
+from smallarea.runtime.errors import InputError, alternatives, counted, listing, nearest
 
 __all__ = ["File", "Reading", "Source", "read", "read_counts"]
 
@@ -127,7 +127,10 @@ def _read_file(file: File, name: str, text: tuple[Any, ...], counts: bool) -> Re
     try:
         if not (path.is_file() or path.is_dir()):
             raise InputError(_absence(path))
-        return load(path, file, text, counts)
+        reading = load(path, file, text, counts)
+        rows, columns = reading.frame.shape
+        NOTES.info("'%s': %s of %s.", path.name, counted(rows, "row"), counted(columns, "column"))
+        return reading
     except (OSError, pa.ArrowException) as error:
         if isinstance(error, MemoryError):
             raise

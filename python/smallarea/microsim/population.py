@@ -28,13 +28,7 @@ class SyntheticPopulation:
     """
 
     def __init__(self, weights: AreaWeights, unit: str, columns: Sequence[str] | None) -> None:
-        if weights.selection is None:
-            raise InputError(
-                "These weights are fractions, not households. Call .integerize() on them first, "
-                "or use sa.synthesize."
-            )
-        self.survey, self.counts = weights.survey, weights.selection.counts
-        self.areas = weights.geography.areas
+        self.survey = weights.survey
         self.of_persons = one_of("unit", unit, ["household", "person"]) == "person"
         if self.of_persons and self.survey.persons is None:
             raise InputError("unit='person' needs a survey with persons=.")
@@ -43,6 +37,12 @@ class SyntheticPopulation:
         if columns is not None:
             names = [columns] if isinstance(columns, str) else columns
             frame = frame[[column(frame, name, "the survey").name for name in names]]
+        if weights.selection is None:
+            raise InputError(
+                "These weights are fractions, not households. Call .integerize() on them first, "
+                "or use sa.synthesize."
+            )
+        self.counts, self.areas = weights.selection.counts, weights.geography.areas
         own = ["area", "household_id", *["person_id"] * self.of_persons]
         self.attributes = frame.rename(columns=_make_way(list(frame.columns), own))
         self.rank = np.argsort(self.survey.order)
@@ -104,8 +104,13 @@ def _label_array(labels: pd.Index) -> pa.ChunkedArray:
     return to_arrow(pd.DataFrame({"area": labels}))["area"]
 
 
-def weight_batches(weights: AreaWeights, areas: Ints) -> Iterator[pa.Table]:
-    """A row for each area and record with a weight: area, the record's id, and weight."""
+def batches(
+    weights: AreaWeights, unit: str, columns: Sequence[str] | None, areas: Ints
+) -> Iterator[pa.Table]:
+    """The population, or for fractions a row for each area and record that has a weight."""
+    if weights.selection is not None or unit != "household" or columns is not None:
+        yield from SyntheticPopulation(weights, unit, columns).batches(areas)
+        return
     survey, labels = weights.survey, _label_array(weights.geography.areas.labels)
     ids = _label_array(survey.ids.labels)
     name = str(survey.id or "record")

@@ -16,7 +16,7 @@ from smallarea.microsim.area_weights import AreaWeights
 from smallarea.microsim.assessment import cell_table
 from smallarea.microsim.estimation import estimate
 from smallarea.microsim.fractional import solve
-from smallarea.microsim.population import SyntheticPopulation, weight_batches
+from smallarea.microsim.population import SyntheticPopulation, batches
 from smallarea.microsim.selection import Search, select, trace
 from smallarea.results.estimates import Estimates, Text
 from smallarea.results.store import Saveable
@@ -180,11 +180,7 @@ class Weights(AreaWeights, Saveable):
 
         Fractional weights are written as rows of area, record id and weight.
         """
-        chosen = self._chosen(areas)
-        if self.selection is None and unit == "household" and columns is None:
-            write_batches(weight_batches(self, chosen), path)
-        else:
-            write_batches(SyntheticPopulation(self, unit, columns).batches(chosen), path)
+        write_batches(batches(self, unit, columns, self._chosen(areas)), path)
 
     def _chosen(self, areas: Sequence[Any] | None) -> np.ndarray:
         if areas is None:

@@ -25,8 +25,8 @@ class InputError(SmallAreaError, ValueError):
         return "\n".join(map(str, self.args))
 
 
-class Undecided(Exception):
-    """A check met something that `smallarea check` lacks, such as the result of a fit."""
+class Undecided(BaseException):
+    """A check needs what is not at hand, such as a fit. It passes the handlers of errors."""
 
 
 class SmallAreaWarning(UserWarning):

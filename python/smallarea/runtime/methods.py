@@ -49,10 +49,8 @@ def method(steps: Callable[Arguments, Fit[Result]]) -> Method[Arguments, Result]
             given = _bound(signature, args, kwargs)
         except TypeError as error:
             raise TypeError(f"{steps.__name__}() {error}") from None
-        for name, (choices, is_closed) in _literals(steps).items():
-            value = given.arguments.get(name, signature.parameters[name].default)
-            if name in given.arguments and (is_closed or isinstance(value, str)):
-                given.arguments[name] = chosen(name, value, choices)
+        for name in filter(given.arguments.__contains__, _literals(steps)):
+            given.arguments[name] = spelled(steps, name, given.arguments[name])
         if given.arguments.get("threads") is not None:
             whole_number("threads", given.arguments["threads"], least=1)
         return steps(*given.args, **given.kwargs)
@@ -85,6 +83,12 @@ def chosen(option: str, value: Any, choices: tuple[Any, ...]) -> Any:
         spellings = {_letters(choice): choice for choice in choices if isinstance(choice, str)}
         value = spellings.get(_letters(value), value)
     return one_of(option, value, choices)
+
+
+def spelled(function: Callable[..., Any], option: str, value: Any) -> Any:
+    """The value of one of a method's `Literal` options, as it is listed."""
+    listed, is_closed = _literals(inspect.unwrap(function))[option]
+    return chosen(option, value, listed) if is_closed or isinstance(value, str) else value
 
 
 def choices(function: Callable[..., Any]) -> dict[str, tuple[Any, ...]]:

@@ -11,7 +11,7 @@ from typing import Any
 
 from smallarea._public import METHODS
 from smallarea.runtime.errors import InputError, alternatives
-from smallarea.runtime.methods import Fit, Method, choices
+from smallarea.runtime.methods import Fit, Method, choices, spelled
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,9 @@ class Entry:
     @property
     def choices(self) -> dict[str, tuple[Any, ...]]:
         return choices(self.function)
+
+    def spelled(self, option: str, value: Any) -> Any:
+        return spelled(self.function, option, value)
 
     def prepare(self, arguments: Mapping[str, Any], indicators: Sequence[Any] = ()) -> Fit[Any]:
         """The method's first step. It is given `indicators` only if it takes any."""

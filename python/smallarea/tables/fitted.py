@@ -152,7 +152,7 @@ class FittedTable(Saveable):
         return self._frame(lambda values: values.flat[span.start : span.stop])
 
     def _batches(self) -> Iterator[pd.DataFrame]:
-        return map(self._rows, spans(self.counts.size, BATCH_CELLS) or [range(0)])
+        yield from map(self._rows, spans(self.counts.size, BATCH_CELLS) or [range(0)])
 
     def _individuals(self, cells: pd.DataFrame) -> pd.DataFrame:
         rows = np.repeat(np.arange(len(cells)), cells[self.count_column])
