@@ -53,7 +53,9 @@ class Binder:
             if name == "executor":
                 raise InputError("In a job file, name a Dask cluster with the top key `scheduler`.")
             annotation = str(named[name].annotation)
-            return self._resolve(given[name], "Source" in annotation, "Indicator" in annotation, name)
+            return self._resolve(
+                given[name], "Source" in annotation, "Indicator" in annotation, name
+            )
 
         return {name: self.findings.attempt(value, name) for name in [*given, *missing]}
 
@@ -106,7 +108,9 @@ class Binder:
             raise InputError("[constraints] needs its tables, under [constraints.tables].")
         rest = {key: value for key, value in given.items() if key != "tables"}
         tables = {_table_key(key): self.table(key, entry) for key, entry in given["tables"].items()}
-        return self.arguments(sa.Constraints, rest, "[constraints]", {"tables"}) | {"tables": tables}
+        return self.arguments(sa.Constraints, rest, "[constraints]", {"tables"}) | {
+            "tables": tables
+        }
 
     def table(self, key: str, entry: Any) -> Any:
         is_options = isinstance(entry, dict) and set(entry) != {"step"}

@@ -19,7 +19,7 @@ def check_job(path: Path) -> None:
     findings = Findings()
     with findings.listening():
         Checker(load_job(path), Binder(path.parent, findings)).check()
-    for note in findings.notes:
+    for note in dict.fromkeys(findings.notes):
         print(note)
     sys.stdout.flush()
     for warning in findings.warnings:
@@ -38,7 +38,7 @@ class Checker(Runner):
         findings.attempt(output_folder, job, self.binder.folder)
         rehearse(self)
         if job.steps:
-            findings.note("What a step gives is not checked, since that needs a fit.")
+            findings.notes.append("What a step gives is not checked, since that needs a fit.")
         for path in self.binder.files:
             if not path.exists() and not any(str(path) in text for text in findings.problems):
                 findings.add(f"There is no file '{path}'.")

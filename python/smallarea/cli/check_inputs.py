@@ -2,19 +2,13 @@
 
 from __future__ import annotations
 
-import copy
-import inspect
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from smallarea.calibration.linking import link
-from smallarea.calibration.tables import link_table
-from smallarea.cli.arguments import Binder
 from smallarea.cli.findings import Findings
-from smallarea.cli.pending import UNKNOWN, is_known
 from smallarea.cli.job import Arguments
+from smallarea.cli.pending import UNKNOWN, is_known
 from smallarea.data.constraints import Constraint, Constraints
 from smallarea.data.geography import read_geography
 from smallarea.data.read import read
@@ -57,7 +51,7 @@ def checked_survey(findings: Findings, arguments: Arguments) -> Any:
     # Without its persons, every column of theirs would seem to be missing.
     if survey is UNKNOWN or "persons" in lost:
         return UNKNOWN
-    findings.note(f"The survey: {repr(survey).removeprefix('<Survey: ').rstrip('>')}.")
+    findings.notes.append(f"The survey: {repr(survey).removeprefix('<Survey: ').rstrip('>')}.")
     return survey
 
 
@@ -75,7 +69,7 @@ def checked_constraints(findings: Findings, options: Arguments) -> Any:
     if (constraints := findings.attempt(Constraints, tables, **options)) is UNKNOWN:
         constraints = _sound_tables(findings, tables, options)
     for table in [] if constraints is UNKNOWN else constraints.tables:
-        findings.note(_describe(table))
+        findings.notes.append(_describe(table))
     return constraints
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from smallarea.cli.arguments import Binder
@@ -95,7 +96,9 @@ class Runner:
                 if (given := own or getattr(self.job, name)) is not None:
                     supplied[name] = attempt(self._input, name, given)
             elif own is not None and not (step is self.job and self.job.steps):
-                self.binder.findings.add(f"{place} has [{name}], which '{entry.name}' would not use.")
+                self.binder.findings.add(
+                    f"{place} has [{name}], which '{entry.name}' would not use."
+                )
         where = f"Method '{entry.name}'"
         given = self.binder.arguments(entry.function, step.options, where, set(supplied))
         for name in filter(given.__contains__, entry.choices):
@@ -119,28 +122,34 @@ class Runner:
     def _estimate(self, result: Any, step: Step, indicators: list[Any]) -> Any:
         if not callable(getattr(kind_of(result), "estimate", None)):
             raise InputError(f"Method '{step.method}' takes no [[indicators]] or [estimate].")
-        return self.apply(result, "estimate", step.estimate, "[estimate]", *indicators)
+        return self._apply(result, "estimate", step.estimate, "[estimate]", *indicators)
 
     def _follow(self, result: Any, given: Arguments, step: Step) -> Any:
         name, rest = given.get("call"), {k: v for k, v in given.items() if k != "call"}
         known = [call for call in FOLLOW_UPS if hasattr(kind_of(result), call)]
         if name in known:
-            return self.apply(result, name, rest, f"'{name}'")
+            return self._apply(result, name, rest, f"'{name}'")
         if result is not UNKNOWN:
             advice = alternatives(name, known if name in FOLLOW_UPS else FOLLOW_UPS) * bool(known)
-            self.binder.findings.add(f"[[then]] cannot call '{name}' after '{step.method}'. {advice}")
+            self.binder.findings.add(
+                f"[[then]] cannot call '{name}' after '{step.method}'. {advice}"
+            )
         return result
 
-    def apply(self, result: Any, name: str, given: Arguments, place: str, *first: Any) -> Any:
-        """Call one of a result's methods. On a stand-in, that checks its arguments."""
-        function = getattr(result, name)
+    def bound(self, function: Callable[..., Any], given: Arguments, place: str) -> partial[Any]:
+        """One of a result's methods with its arguments, apart from any file to write."""
         parameters = inspect.signature(function).parameters
-        bound = self.binder.arguments(function, given, place, {"path"})
-        arguments = self._resources(function) | {k: v for k, v in bound.items() if k in parameters}
+        arguments = self.binder.arguments(function, given, place, {"path"})
+        known = {name: value for name, value in arguments.items() if name in parameters}
+        return partial(function, **self._resources(function) | known)
+
+    def _apply(self, result: Any, name: str, given: Arguments, place: str, *first: Any) -> Any:
+        """Call one of a result's methods. On a stand-in, that checks its arguments."""
+        function = self.bound(getattr(result, name), given, place)
         if is_known(result):
-            return function(*first, **arguments)
+            return function(*first)
         with listening():
-            self.binder.findings.attempt(lambda: function(*first, **arguments))
+            self.binder.findings.attempt(partial(function, *first))
         # Rounding changes nothing else that is known of weights.
         known = result._known | {"selection": UNKNOWN} if name == "integerize" else {}
-        return result_of(function, **known)
+        return result_of(function.func, **known)

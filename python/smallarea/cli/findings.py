@@ -8,9 +8,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
+from smallarea.cli.pending import UNKNOWN, is_known
 from smallarea.data.files.options import NOTES
 from smallarea.runtime.errors import InputError, Undecided
-from smallarea.cli.pending import UNKNOWN, is_known
 from smallarea.validate.listening import listening
 
 
@@ -25,11 +25,7 @@ class Findings:
     def add(self, *problems: str) -> None:
         if self.is_strict and problems:
             raise InputError(*problems)
-        for problem in problems:
-            _append(self.problems, problem)
-
-    def note(self, message: str) -> None:
-        _append(self.notes, message)
+        self.problems += [text for text in dict.fromkeys(problems) if text not in self.problems]
 
     def attempt(self, work: Callable[..., Any], /, *arguments: Any, **options: Any) -> Any:
         """What `work` returns, or `UNKNOWN` if it finds a problem or lacks an input."""
@@ -42,27 +38,17 @@ class Findings:
     @contextmanager
     def listening(self) -> Iterator[None]:
         """Gather warnings, and the reader's notes."""
-        handler, level = _Noting(self), NOTES.level
-        NOTES.addHandler(handler)
+        level = NOTES.level
+        NOTES.addFilter(self._take)
         NOTES.setLevel(logging.INFO)
         try:
             with listening() as heard:
                 yield
         finally:
-            NOTES.removeHandler(handler)
+            NOTES.removeFilter(self._take)
             NOTES.setLevel(level)
         self.warnings = list(dict.fromkeys(heard))
 
-
-class _Noting(logging.Handler):
-    def __init__(self, findings: Findings) -> None:
-        super().__init__()
-        self.findings = findings
-
-    def emit(self, record: logging.LogRecord) -> None:
-        self.findings.note(record.getMessage())
-
-
-def _append(messages: list[str], message: str) -> None:
-    if message not in messages:
-        messages.append(message)
+    def _take(self, record: logging.LogRecord) -> bool:
+        self.notes.append(record.getMessage())
+        return False

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import os
 import warnings
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -11,7 +13,6 @@ from typing import Any
 import pandas as pd
 
 import smallarea as sa
-from smallarea.cli.arguments import Binder
 from smallarea.cli.execute import Runner
 from smallarea.cli.job import Arguments, Job
 from smallarea.cli.pending import UNKNOWN, is_known, kind_of
@@ -39,7 +40,9 @@ def extra_names(job: Job) -> list[str]:
 def write_results(results: list[Any], runner: Runner, folder: Path) -> None:
     tables: dict[str, pd.DataFrame] = {}
     for result in results:
-        tables |= {runner.job.method: result} if isinstance(result, pd.DataFrame) else result.outputs()
+        tables |= (
+            {runner.job.method: result} if isinstance(result, pd.DataFrame) else result.outputs()
+        )
         if hasattr(result, "save"):
             result.save(folder / f"{type(result).__name__.lower()}.smallarea")
     for name, table in tables.items():
@@ -53,11 +56,19 @@ def rehearse(runner: Runner) -> None:
     results, job, attempt = runner.rehearse(), runner.job, runner.binder.findings.attempt
     page = runner.binder.arguments(sa.report, job.report, "[report]", {"result", "path"})
     names = attempt(extra_names, job)
-    with TemporaryDirectory() as folder:
-        attempt(partial(sa.report, results, Path(folder, "report.html")), **page)
-        for name, given in zip(names, job.write, strict=True) if is_known(names) else ():
-            if results[-1] is not UNKNOWN:
-                attempt(partial(_write_extra, results, given, runner, Path(folder, name)))
+
+    def tried(write: Callable[[Path], Any], name: str) -> None:
+        with TemporaryDirectory() as folder:
+            try:
+                write(Path(folder, name))
+            except InputError as error:
+                raise InputError(str(error).replace(folder + os.sep, "")) from None
+
+    if is_known(page):
+        attempt(tried, partial(sa.report, results, **page), "report.html")
+    if is_known(names) and results[-1] is not UNKNOWN:
+        for name, given in zip(names, job.write, strict=True):
+            attempt(tried, partial(_write_extra, results, given, runner), name)
 
 
 def _write_extra(results: list[Any], table: Arguments, runner: Runner, path: Path) -> None:
@@ -67,7 +78,7 @@ def _write_extra(results: list[Any], table: Arguments, runner: Runner, path: Pat
     wanted = given.pop("result", next(reversed(writers), None))
     if wanted not in writers:
         raise InputError(f"[[write]] has no result '{wanted}'. This job has: {', '.join(writers)}.")
-    runner.apply(writers[wanted], "write", given, "[[write]]", path)
+    runner.bound(writers[wanted].write, given, "[[write]]")(path)
 
 
 def write_report(results: list[Any], runner: Runner, path: Path, record: Arguments) -> None:

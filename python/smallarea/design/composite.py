@@ -63,11 +63,11 @@ def composite(
     2    4.0
     Name: estimate, dtype: float64
     """
+    if delta is not None and weights != "sample_size":
+        raise InputError("delta= is for weights='sample_size'.")
     for name, given in (("direct", direct), ("synthetic", synthetic)):
         if not isinstance(given, Estimates):
             raise InputError(f"Give {name}= the result of sa.{name}, not a {type(given).__name__}.")
-    if delta is not None and weights != "sample_size":
-        raise InputError("delta= is for weights='sample_size'.")
     if synthetic.method != "synthetic":
         raise InputError(f"Give the result of sa.synthetic second, not that of {synthetic.method}.")
     if smooth and direct.method == "direct" and (design_of(direct)["pooled_variance"] > 0).any():

@@ -175,6 +175,8 @@ class Inputs:
         return listing(self.cell_labels[cells.ravel()].itertuples(index=False, name=None))
 
     def reference_cell(self, reference: Mapping[str, Any] | None) -> int:
+        if not isinstance(reference, Mapping | None):
+            raise InputError("Give reference= as a dict, such as {'tenure': 'owned'}.")
         base = dict.fromkeys(self.categories, 0)
         for name, label in (reference or {}).items():
             if name not in base:

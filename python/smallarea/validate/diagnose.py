@@ -18,7 +18,7 @@ from smallarea.results.estimates import Estimates, Text, format_number
 from smallarea.results.series import split
 from smallarea.results.store import Saveable, load
 from smallarea.runtime.arrays import divide
-from smallarea.runtime.errors import InputError, counted, real_number, warn
+from smallarea.runtime.errors import InputError, counted, real_number, together, warn
 from smallarea.runtime.methods import Fit, method
 from smallarea.validate import residuals
 from smallarea.validate.agreement import check_agreement, steadied
@@ -144,15 +144,18 @@ def diagnose(
     Proceedings of Statistics Canada Symposium 2001.
     """
     alpha = real_number("alpha", alpha, 1e-12, 0.5)
-    estimates, weights = _parts(result)
+    (estimates, weights), given, links = together(
+        lambda: _parts(result),
+        lambda: None if direct is None else KeyedValues.of(direct, "the direct estimates"),
+        lambda: None if neighbors is None else Neighbors.of(neighbors),
+    )
     if estimates is None and any(x is not None for x in (direct, neighbors, sizes, regions)):
         raise InputError(
             "direct=, neighbors=, sizes= and regions= are for checking estimates. "
             "Give them too: diagnose([weights, weights.estimate(...)], ...)."
         )
     if estimates is not None:
-        areas = _by_area(estimates, direct, known_variances)
-        links = None if neighbors is None else Neighbors.of(neighbors)
+        areas = _by_area(estimates, given, known_variances)
         rows = areas.assign(**_sizes_and_regions(areas, sizes, regions))
 
     def fit() -> Diagnostics:
@@ -188,7 +191,9 @@ def _parts(result: Any) -> tuple[Estimates | None, Any]:
     return next(iter(estimates), None), next(iter(weights), None)
 
 
-def _by_area(estimates: Estimates, direct: Source | None, known_variances: bool) -> pd.DataFrame:
+def _by_area(
+    estimates: Estimates, given: KeyedValues | None, known_variances: bool
+) -> pd.DataFrame:
     """The estimates, beside the direct ones and what the model says of each area."""
     own = KeyedValues.of(estimates, "the estimates")
     table = estimates.table[[*estimates.keys, "estimate", "mse", "cv"]].reset_index(drop=True)
@@ -200,8 +205,7 @@ def _by_area(estimates: Estimates, direct: Source | None, known_variances: bool)
         if not kept.duplicated(keys).any():
             joined = table[keys].merge(kept[keys + columns], on=keys, how="left")
             table = table.assign(**{name: joined[name].astype(float) for name in columns})
-    if direct is not None:
-        given = KeyedValues.of(direct, "the direct estimates")
+    if given is not None:
         rows, notes = given.rows_for(own)
         n = given.take("n", rows)
         for note in notes:

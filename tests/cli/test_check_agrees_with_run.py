@@ -1,0 +1,85 @@
+"""`check` passes the jobs that `run` carries out, and refuses those that it refuses, alike."""
+
+import re
+
+import pytest
+
+from smallarea.runtime import toml
+from smallarea.runtime.registry import entries
+from support import every_job
+from support.every_job import FAULTS, SOUND
+
+pytestmark = pytest.mark.filterwarnings("ignore::smallarea.SmallAreaWarning")
+
+
+@pytest.fixture
+def both(job, tmp_path, monkeypatch):
+    """The outcomes of `check` and of `run`, for a method's sound job with some changes."""
+    monkeypatch.setattr("smallarea.cli.run.write_report", lambda *arguments: None)
+    for name, frame in every_job.frames().items():
+        frame.to_csv(tmp_path / f"{name}.csv", index=False)
+
+    def outcomes(method, options=(), **keys):
+        given = SOUND[method] | {"options": SOUND[method]["options"] | dict(options)} | keys
+        text = toml.document({"method": method} | given)
+        return job(text, "check"), job(text, "run")
+
+    return outcomes
+
+
+def assert_refused_alike(checked, ran, change):
+    assert (checked.code, ran.code) == (2, 2), (change, checked.err, ran.err)
+    reason = re.search(r"^Error: (.*)", ran.err, re.MULTILINE)[1]
+    assert reason in checked.err, change
+
+
+@pytest.mark.parametrize("entry", entries(), ids=lambda entry: entry.name)
+def test_every_method(both, entry):
+    checked, ran = both(entry.name)
+    assert (checked.code, ran.code) == (0, 0), (checked.err, ran.err)
+    faults = [*FAULTS[entry.name], {"nonsense": 1}, *({name: "nonsense"} for name in entry.choices)]
+    for fault in faults + [{"threads": 0}] * ("threads" in entry.parameters):
+        assert_refused_alike(*both(entry.name, fault), fault)
+
+
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [("empirical_best", {"transform": "boxcox"}), ("reweight", {"method": "Raking"})],
+)
+def test_another_spelling_of_an_option_passes_both(both, method, options):
+    assert [outcome.code for outcome in both(method, options)] == [0, 0]
+
+
+@pytest.mark.parametrize(
+    ("method", "keys"),
+    [
+        ("reweight", {"estimate": {"by": "street"}}),
+        ("reweight", {"estimate": {"level": "county"}}),
+        ("reweight", {"estimate": {"icc": 2}}),
+        ("reweight", {"estimate": {"variance": "exact"}}),
+        ("reweight", {"estimate": {"data": "areas.csv"}}),
+        ("reweight", {"then": [{"call": "integerize", "method": "round"}]}),
+        ("reweight", {"then": [{"call": "integerize"}], "estimate": {"by": "street"}}),
+        ("reweight", {"then": [{"call": "rate", "limits": "strict"}]}),
+        ("reweight", {"write": [{"path": "a.csv", "result": "weights", "columns": ["car"]}]}),
+        ("synthesize", {"write": [{"path": "a.txt", "result": "weights"}]}),
+        ("synthesize", {"write": [{"path": "a.csv", "result": "weights", "unit": "person"}]}),
+        ("synthesize", {"write": [{"path": "a.csv", "result": "weights", "areas": ["99"]}]}),
+        ("ipf", {"then": [{"call": "suppress"}]}),
+        ("ipf", {"write": [{"path": "a.txt"}]}),
+        ("match", {"write": [{"path": "a.csv", "result": "estimates"}]}),
+        ("calibrate", {"then": [{"call": "jackknife", "group": 3}]}),
+        ("fay_herriot", every_job.MEAN),
+        ("fay_herriot", every_job.SURVEY),
+        ("fay_herriot", {"then": [{"call": "integerize"}]}),
+        ("fay_herriot", {"then": [{"call": "benchmark"}]}),
+        ("fay_herriot", {"then": [{"call": "benchmark", "target": 20, "method": "rake"}]}),
+        ("fay_herriot", {"then": [{"call": "suppress", "ratings": "poor"}]}),
+        ("fay_herriot", {"write": [{"path": "a.gpkg"}]}),
+        ("fay_herriot", {"write": [{"path": "a.csv", "notes": "Source: a survey"}]}),
+        ("fay_herriot", {"report": {"titel": "Incomes"}}),
+        ("smooth_variances", {"steps": {"direct": {"method": "direct"}}}),
+    ],
+)
+def test_what_follows_the_fit(both, method, keys):
+    assert_refused_alike(*both(method, **keys), keys)
