@@ -19,7 +19,7 @@ from smallarea.data.predictors import Predictors
 from smallarea.data.read import Source, read
 from smallarea.data.survey import Survey
 from smallarea.runtime.arrays import Floats, Ints
-from smallarea.runtime.errors import InputError, listing, warn
+from smallarea.runtime.errors import InputError, for_each, listing, warn
 from smallarea.runtime.groups import runs, sums_by
 
 #: The rows in a part: of a frame, of Parquet sorted by area, and of Parquet in no such order, which
@@ -59,16 +59,6 @@ class Block:
     def sizes(self, name: str | None) -> Floats:
         """The population weight of each row's units: the column `name`, or one."""
         return np.ones(len(self.x)) if name is None else amounts(self.frame, name, self.where)
-
-    def whole_counts(self) -> Ints:
-        """The counts, for a method that simulates every unit."""
-        whole = np.rint(self.counts)
-        if (wrong := (np.abs(whole - self.counts) > 1e-9) | (whole >= 2**31)).any():
-            raise InputError(
-                f"To simulate the census, its counts must be whole numbers below two billion, "
-                f"not {self.counts[wrong][0]:g}. Round them."
-            )
-        return whole.astype(np.int64)
 
     def take(self, rows: Ints) -> Block:
         """The same areas with their rows in another order."""
@@ -204,6 +194,7 @@ class Census:
         levels: Sequence[str] = (),
         codes: Sequence[str] = (),
         guess_area: bool = False,
+        only_parquet: bool = False,
         where: str = CENSUS,
     ) -> Census:
         """Index a census by area. Parquet records are not loaded.
@@ -211,6 +202,7 @@ class Census:
         With `predictors`, only their columns and `columns` are kept. `survey_x` is the survey's
         model matrix, whose spread scales `Block.ordered`. `codes` are more columns that stay text.
         With `guess_area`, the areas may also be in a column called "area", the first, or a list.
+        With `only_parquet`, a folder that holds any other file is refused.
         """
         if guess_area and isinstance(source, pd.Series) and source.index.name is not None:
             source = source.rename("size" if source.name is None else source.name)
@@ -218,7 +210,9 @@ class Census:
             source = {area: list(source)}
         if size is not None and count is not None:
             raise InputError("Give size= for area means or count= for repeated records, not both.")
-        groups, names = row_groups(source) if size is None and is_parquet(source) else ([], [])
+        groups, names = (
+            row_groups(source, only_parquet) if size is None and is_parquet(source) else ([], [])
+        )
         frame, aliases = pd.DataFrame(columns=names), [area, *["area"] * guess_area]
         # A short table may be a published one, whose totals `read` leaves out.
         is_short = predictors is NO_TERMS and sum(group.rows for group in groups) <= FRAME_ROWS
@@ -341,7 +335,7 @@ class Census:
 
 
 def _named(frame: pd.DataFrame, names: Sequence[str]) -> list[str]:
-    return list(dict.fromkeys(column(frame, name, CENSUS).name for name in names))
+    return list(dict.fromkeys(for_each(lambda name: column(frame, name, CENSUS).name, names)))
 
 
 def _areas(values: pd.Series) -> tuple[Codes, Ints, Ints | None]:

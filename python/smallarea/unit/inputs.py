@@ -103,7 +103,11 @@ class Inputs:
         names = None if levels is None else [levels] if isinstance(levels, str) else list(levels)
         own = [name for name in names or [] if name != WHOLE and options.geography is None]
         columns, model = [*read, *columns], (sample.area_column, sample.predictors, sample.x)
-        stated: dict[str, Any] = {"count": options.count, "size": options.size}
+        stated: dict[str, Any] = {
+            "count": options.count,
+            "size": options.size,
+            "only_parquet": True,
+        }
         census = Census.open(options.census, *model, **stated, columns=columns, levels=own)
         sampled = _align(sample, census.areas, options.partial_census)
         moments = Moments.of(census, sample, sizes, options.resources)

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
-from smallarea.data.files.parts import parquet_files
+from smallarea.data.files.parts import data_files, parquet_files
 from smallarea.runtime.errors import InputError
 
 BATCH_ROWS = 1 << 18
@@ -49,10 +49,10 @@ def is_parquet(source: Any) -> bool:
     return path.is_dir() or (path.is_file() and path.suffix.lower() in (".parquet", ".pq"))
 
 
-def row_groups(source: Any) -> tuple[list[RowGroup], list[str]]:
+def row_groups(source: Any, only_parquet: bool) -> tuple[list[RowGroup], list[str]]:
     """Every row group that has rows, and the names of the columns."""
     root = Path(source).resolve()
-    files = parquet_files(root) if root.is_dir() else [root]
+    files = (data_files if only_parquet else parquet_files)(root) if root.is_dir() else [root]
     if not files:
         raise InputError(f"Cannot read the census: the folder '{root}' has no Parquet files.")
     constants = _partition_values([file.relative_to(root).parts[:-1] for file in files])
