@@ -46,13 +46,11 @@ def method(steps: Callable[Arguments, Fit[Result]]) -> Method[Arguments, Result]
 
     def prepare(*args: Any, **kwargs: Any) -> Fit[Result]:
         try:
-            given = signature.bind(*args, **kwargs)
+            given = _bound(signature, args, kwargs)
         except TypeError as error:
             raise TypeError(f"{steps.__name__}() {error}") from None
-        for name, (choices, is_closed) in _literals(steps).items():
-            value = given.arguments.get(name, signature.parameters[name].default)
-            if name in given.arguments and (is_closed or isinstance(value, str)):
-                given.arguments[name] = chosen(name, value, choices)
+        for name in filter(given.arguments.__contains__, _literals(steps)):
+            given.arguments[name] = spelled(steps, name, given.arguments[name])
         if given.arguments.get("threads") is not None:
             whole_number("threads", given.arguments["threads"], least=1)
         return steps(*given.args, **given.kwargs)
@@ -67,12 +65,30 @@ def method(steps: Callable[Arguments, Fit[Result]]) -> Method[Arguments, Result]
     return typing.cast(Method[Arguments, Result], call)
 
 
+def _bound(signature: inspect.Signature, args: Any, kwargs: Any) -> inspect.BoundArguments:
+    """Indicators may skip the optional arguments that a released signature has before them."""
+    heads = (value[0] if isinstance(value, list | tuple) and value else value for value in args)
+    first = next((at for at, head in enumerate(heads) if hasattr(head, "measures")), None)
+    if first is None or "indicators" not in list(signature.parameters)[first + 1 :]:
+        return signature.bind(*args, **kwargs)
+    given = signature.bind(*args[:first], **kwargs)
+    given.apply_defaults()
+    given.arguments["indicators"] = args[first:]
+    return given
+
+
 def chosen(option: str, value: Any, choices: tuple[Any, ...]) -> Any:
     """The choice that `value` spells, whatever its case and whatever joins its words."""
     if isinstance(value, str):
         spellings = {_letters(choice): choice for choice in choices if isinstance(choice, str)}
         value = spellings.get(_letters(value), value)
     return one_of(option, value, choices)
+
+
+def spelled(function: Callable[..., Any], option: str, value: Any) -> Any:
+    """The value of one of a method's `Literal` options, as it is listed."""
+    listed, is_closed = _literals(inspect.unwrap(function))[option]
+    return chosen(option, value, listed) if is_closed or isinstance(value, str) else value
 
 
 def choices(function: Callable[..., Any]) -> dict[str, tuple[Any, ...]]:
