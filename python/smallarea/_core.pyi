@@ -2,6 +2,7 @@
 from smallarea._stubs.calibration import *
 from smallarea._stubs.ipf import *
 from smallarea._stubs.knn import *
+from smallarea._stubs.latent import *
 from smallarea._stubs.mixed import *
 from smallarea._stubs.selection import *
 from smallarea._stubs.simulation import *

@@ -6,6 +6,7 @@ mod calibration;
 mod doorway;
 mod ipf;
 mod knn;
+mod latent;
 mod mixed;
 mod selection;
 mod simulation;
@@ -18,6 +19,7 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     calibration::register(module)?;
     ipf::register(module)?;
     knn::register(module)?;
+    latent::register(module)?;
     mixed::register(module)?;
     selection::register(module)?;
     simulation::register(module)?;

@@ -8,6 +8,7 @@ pub mod error;
 pub mod ipf;
 pub mod knn;
 pub mod lanes;
+pub mod latent;
 pub mod mixed;
 mod normals;
 pub mod random;

@@ -1,0 +1,77 @@
+"""Speed of the mixed-model engine.
+
+The data is synthetic: records in random order, with four covariates and effects for areas and for
+clusters within them. Times are CPU seconds on one thread, from arrays of codes to the fitted
+variances, coefficients and effects. Both sides maximize the likelihood, by Laplace's approximation
+for the binomial family. GPBoost's time is that of the quickest of its solvers.
+"""
+
+from __future__ import annotations
+
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from harness import Row, peer, timed
+from smallarea.numerics.latent import Effect, LatentModel
+
+SHARES = {"gaussian": 1 / 3, "binomial": 1 / 2}
+
+
+def clustered(records: int, clusters: int, areas: int, seed: int = 0) -> pd.DataFrame:
+    """The design is the same for every seed."""
+    design, rng = np.random.default_rng(0), np.random.default_rng([1, seed])
+    cluster, x = design.integers(clusters, size=records), design.normal(size=(records, 4))
+    area = cluster % areas
+    effects = rng.normal(0, 0.5, areas)[area] + rng.normal(0, 0.4, clusters)[cluster]
+    eta = x @ [0.5, -0.3, 0.2, 0.1] - 1 + effects
+    outcomes = {"gaussian": rng.normal(eta), "binomial": rng.binomial(1, expit(eta))}
+    return pd.DataFrame(x).add_prefix("x").assign(area=area, cluster=cluster, **outcomes)
+
+
+def model_of(records: pd.DataFrame, family: str) -> LatentModel:
+    x = np.c_[np.ones(len(records)), records.filter(regex="^x")]
+    codes = [records[name].to_numpy() for name in ("area", "cluster")]
+    return LatentModel(x, [Effect(each, each.max() + 1) for each in codes], family=family)
+
+
+def against_gpboost(family: str) -> Iterator[Row]:
+    records, name = clustered(50_000, 5_000, 500), f"50,000 records in 5,000 clusters, {family}"
+    ours = timed(lambda: model_of(records, family).fit(records[family], "ml"))
+    with tempfile.TemporaryDirectory() as folder:
+        records.to_csv(file := Path(folder) / "records.csv", index=False)
+        runs = peer("gpboost", "gpboost_nested.py", family, file)
+    if runs is None:
+        yield Row(name, f"{ours.cpu:.3f} s; GPBoost is not installed")
+    else:
+        best = min(runs, key=lambda run: run["cpu"])
+        gap = np.abs(np.ravel(ours.value.covariances) / best["variances"] - 1).max()
+        share, gain = ours.cpu / best["cpu"], ours.value.log_likelihood - best["log_likelihood"]
+        result = (
+            f"{ours.cpu:.3f} s, or {share:.2f} of GPBoost's {best['cpu']:.2f} s ({best['solver']})"
+            f". Variances differ by {gap:.1%}, and our log likelihood by {gain:+.3f}"
+        )
+        yield Row(name, result, f"at most {SHARES[family]:.2f}", share <= SHARES[family])
+    model = model_of(records, family)
+    cpu = timed(lambda: model.posterior(records[family]).draw(200, 0), 1).cpu
+    yield Row("The same: posterior and 200 draws", f"{cpu:.2f} s")
+
+
+def small(family: str) -> Row:
+    first, *others = (clustered(1_500, 300, 100, seed) for seed in range(51))
+    fit = timed(lambda: model_of(first, family).fit(first[family]), 5)
+    model, outcomes = model_of(first, family), [each[family].to_numpy() for each in others]
+    refits = timed(lambda: [model.fit(y, start=fit.value) for y in outcomes]).cpu / len(outcomes)
+    draws = timed(lambda: model.posterior(first[family]).draw(200, 0)).cpu
+    result = f"{fit.cpu * 1e3:.1f} ms, {refits * 1e3:.1f} ms and {draws * 1e3:.0f} ms"
+    return Row(f"1,500 records in 300 clusters, {family}: fit, refit, and 200 draws", result)
+
+
+def run() -> Iterator[Row]:
+    for family in SHARES:
+        yield from against_gpboost(family)
+        yield small(family)

@@ -1,0 +1,82 @@
+"""Nodes and weights for a posterior in a few dimensions, from its mode and its curvature."""
+
+from __future__ import annotations
+
+import heapq
+from collections.abc import Callable
+from itertools import product
+
+import numpy as np
+
+from smallarea.runtime.arrays import Floats
+
+#: The log density at a point, given the number of an earlier node that is near it. Nodes are
+#: numbered in the order of the calls, and the first is at the mode.
+Density = Callable[[Floats, int], float]
+#: By dimension: the lattice's step in deviations, and the fall in log density at which it ends.
+LATTICES = {0: (1.0, 0.0), 1: (0.75, 8.0), 2: (1.0, 5.0), 3: (1.4, 4.5)}
+#: A direction with a smaller deviation is nearly normal, and steps of 1.5 integrate it well.
+SHARP = 0.15
+LONGEST_STEP, MAX_NODES = 1.25, 1_000
+#: Of the Student distribution that proposes nodes in more dimensions.
+FREEDOM = 5
+NODES_A_DIMENSION, ROUNDS, ENOUGH = 30, 5, 100
+
+
+def integrate(density: Density, mode: Floats, values: Floats, vectors: Floats) -> Floats:
+    """Each node's weight. `values` and `vectors` decompose the negative Hessian."""
+    spread = _lattice if len(mode) in LATTICES else _importance_sample
+    logs = spread(density, mode, values**-0.5, vectors)
+    weights = np.exp(logs - logs.max())
+    return weights / weights.sum()
+
+
+def _lattice(density: Density, mode: Floats, deviations: Floats, vectors: Floats) -> Floats:
+    """The trapezoid rule, grown outwards from the highest node, so it follows any skew or bend."""
+    step, depth = LATTICES[len(mode)]
+    axes = vectors * np.minimum(np.where(deviations < SHARP, 1.5, step) * deviations, LONGEST_STEP)
+    logs, origin = [density(mode, 0)], (0,) * len(mode)
+    seen, edge, top = {origin}, [(-logs[0], 0, origin)], logs[0]
+    while edge and -edge[0][0] > top - depth and len(logs) < MAX_NODES:
+        _, number, place = heapq.heappop(edge)
+        for axis, side in product(range(len(mode)), (-1, 1)):
+            beside = (*place[:axis], place[axis] + side, *place[axis + 1 :])
+            if beside not in seen:
+                seen.add(beside)
+                logs.append(density(mode + axes @ beside, number))
+                heapq.heappush(edge, (-logs[-1], len(logs) - 1, beside))
+                top = max(top, logs[-1])
+    return np.array(logs)
+
+
+def _importance_sample(
+    density: Density, mode: Floats, deviations: Floats, vectors: Floats
+) -> Floats:
+    """Rounds of antithetic nodes, each proposed by the moments so far, and weighed against all.
+
+    The nodes are a fixed rule, so they take no seed.
+    """
+    rng, size = np.random.default_rng(0), len(mode)
+    density(mode, 0)
+    center, root = mode, vectors * deviations
+    points, logs, proposals = np.empty((0, size)), np.empty(0), []
+    for _ in range(ROUNDS):
+        half = rng.normal(size=(NODES_A_DIMENSION * size // 2, size))
+        half /= np.sqrt(rng.chisquare(FREEDOM, (len(half), 1)) / FREEDOM)
+        fresh = center + np.vstack([half, -half]) @ root.T
+        points, logs = np.vstack([points, fresh]), np.r_[logs, [density(at, 0) for at in fresh]]
+        proposals.append((center, root))
+        ratios = logs - np.logaddexp.reduce([_student(points, *each) for each in proposals])
+        weights = np.exp(ratios - np.logaddexp.reduce(ratios))
+        if (effective := 1 / (weights @ weights)) > ENOUGH:
+            break
+        trust, mean = effective / (effective + size), weights @ points
+        spread = ((points - mean).T * weights) @ (points - mean)
+        center = trust * mean + (1 - trust) * center
+        root = np.linalg.cholesky(trust * spread + (1 - trust) * root @ root.T)
+    return np.r_[-np.inf, ratios]
+
+
+def _student(points: Floats, center: Floats, root: Floats) -> Floats:
+    squares = (np.linalg.solve(root, (points - center).T) ** 2).sum(axis=0)
+    return -(FREEDOM + len(center)) / 2 * np.log1p(squares / FREEDOM) - np.linalg.slogdet(root)[1]

@@ -1,0 +1,263 @@
+"""The posterior of coefficients and effects, with the variance parameters integrated out."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from smallarea.numerics.latent.effects import Effect
+from smallarea.numerics.latent.fit import fit_gaussian
+from smallarea.numerics.latent.integration import integrate
+from smallarea.numerics.latent.likelihoods import Conditional, Counts, Gaussian, Sites
+from smallarea.numerics.latent.marginals import Marginals
+from smallarea.numerics.latent.search import curvature, minimize
+from smallarea.runtime.arrays import Floats, floats
+from smallarea.runtime.errors import InputError
+
+#: No free parameter goes further from zero, so that its exponential is an ordinary number.
+FURTHEST = 25.0
+#: The lightest nodes are dropped, up to this total weight.
+NEGLIGIBLE = 2e-4
+#: Of expectation propagation: at a node, and where its gradient is differenced.
+LOOSE, TIGHT = 1e-2, 1e-5
+
+
+@dataclass(frozen=True)
+class LatentDraws:
+    """Joint draws, on the first axis of each array. Lists have an item for each effect."""
+
+    beta: Floats
+    #: Draws by groups by the effect's terms.
+    effects: list[Floats]
+    #: A new group's effect is its root times standard normals. A spatial root has two columns.
+    roots: list[Floats]
+    #: 1 unless it is a parameter.
+    residual_variance: Floats
+
+
+@dataclass(frozen=True)
+class _Node:
+    theta: Floats
+    dispersion: float
+    beta: Floats
+    root: Floats
+    #: In single precision, which is ample for a site and halves the memory.
+    stored: tuple[np.ndarray, np.ndarray] | None
+
+    @property
+    def sites(self) -> Sites | None:
+        return self.stored and (floats(self.stored[0]), floats(self.stored[1]))
+
+
+@dataclass(frozen=True, eq=False)
+class LatentPosterior:
+    """A mixture of normals, with one at each node of an integral over the variance parameters."""
+
+    likelihood: Gaussian | Counts
+    nodes: list[_Node]
+    weights: Floats
+
+    @classmethod
+    def of(cls, likelihood: Gaussian | Counts) -> LatentPosterior:
+        density = _Density(likelihood)
+        count, first = len(density.start), density.objective(density.start)
+        if not np.isfinite(first[0]):
+            raise InputError("The model's posterior cannot be found. Use fewer terms or effects.")
+        values, vectors = curvature(density.objective, density.start, first[1], count, 0.1)
+        inverse = vectors / values @ vectors.T
+        mode = minimize(density.objective, density.start, inverse, 0.01, start=first)
+        shape = curvature(density.objective, mode.point, mode.gradient, count, 0.05)
+        weights = integrate(density.at_node, mode.point, *shape)
+        order = np.argsort(weights, kind="stable")
+        kept = np.sort(order[np.cumsum(weights[order]) > NEGLIGIBLE])
+        nodes = [node for at in kept if (node := density.nodes[at])]
+        return cls(likelihood, nodes, weights[kept] / weights[kept].sum())
+
+    @cached_property
+    def _variances(self) -> Floats:
+        """At each node, the mean of the factor that takes the kernel's variances to the user's."""
+        of = self.likelihood
+        found = np.array([node.dispersion for node in self.nodes]) * of.unit**2
+        if isinstance(of, Gaussian) and not of.known:
+            found *= of.freedom() / max(of.freedom() - 2, 1)
+        return found
+
+    @cached_property
+    def _betas(self) -> Floats:
+        of = self.likelihood
+        return (
+            of.center + of.unit * np.array([n.beta for n in self.nodes])
+        ) @ of.structure.to_beta.T
+
+    @property
+    def beta(self) -> Floats:
+        return self.weights @ self._betas
+
+    @property
+    def covariance(self) -> Floats:
+        """Of the coefficients."""
+        roots = np.array([node.root for node in self.nodes]) @ self.likelihood.structure.to_beta.T
+        within = np.einsum("n,nki,nkj->ij", self.weights * self._variances, roots, roots)
+        gaps = self._betas - self.beta
+        return within + (gaps.T * self.weights) @ gaps
+
+    @property
+    def residual_variance(self) -> float:
+        return 1.0 if self.likelihood.known else float(self.weights @ self._variances)
+
+    @cached_property
+    def roots(self) -> list[Floats]:
+        """Each effect's root, as in `LatentDraws`, at every node."""
+        each = zip(*(self.likelihood.structure.roots(n.theta) for n in self.nodes), strict=True)
+        return [np.sqrt(self._variances)[:, None, None] * np.array(roots) for roots in each]
+
+    @property
+    def covariances(self) -> list[Floats]:
+        """The mean of each effect's covariance matrix."""
+        return [np.einsum("n,nik,njk->ij", self.weights, root, root) for root in self.roots]
+
+    def marginals(self) -> Marginals:
+        """Of each record's linear predictor, without its offset."""
+        of = self.likelihood
+        moments = np.zeros((3, len(self.nodes), len(of.offset)))
+        for at, node in enumerate(self.nodes):
+            found = of.conditional(node.theta, node.sites, np.inf)
+            assert found is not None, "the integral has been there"
+            normal = found.normal
+            moments[: 3 if found.moments else 2, at] = found.moments or (
+                normal.predictor(),
+                normal.predictor_variances(),
+            )
+        means = of.structure.basis @ of.center + of.unit * (moments[0] - of.offset)
+        return Marginals(self.weights, means, self._variances[:, None] * moments[1], moments[2])
+
+    def draw(
+        self, count: int, seed: int | Sequence[int], design_effect: Floats | None = None
+    ) -> LatentDraws:
+        """`design_effect`, from `LatentFit`, widens the coefficients as a sandwich does."""
+        rng, structure = np.random.default_rng(seed), self.likelihood.structure
+        places = (np.arange(count) + rng.random()) / count
+        chosen = rng.permutation(np.searchsorted(np.cumsum(self.weights)[:-1], places))
+        shapes = [place.to_terms.shape for place in structure.placements]
+        groups = [effect.count for effect in structure.effects]
+        draws = LatentDraws(
+            np.empty((count, len(structure.to_beta))),
+            [
+                np.empty((count, size, terms))
+                for size, (terms, _) in zip(groups, shapes, strict=True)
+            ],
+            [np.empty((count, *shape)) for shape in shapes],
+            np.ones(count),
+        )
+        stretch = None if design_effect is None else _stretch(design_effect, structure.to_beta)
+        for at in np.unique(chosen):
+            self._fill(draws, np.flatnonzero(chosen == at), self.nodes[at], rng, stretch)
+        return replace(draws, beta=draws.beta @ structure.to_beta.T)
+
+    def _fill(
+        self,
+        draws: LatentDraws,
+        rows: np.ndarray,
+        node: _Node,
+        rng: np.random.Generator,
+        stretch: Floats | None,
+    ) -> None:
+        of, count, terms = self.likelihood, len(rows), len(node.beta)
+        normal, deviation = of.normal(node.theta, node.sites), np.full(count, of.unit)
+        assert normal is not None, "the integral has been there"
+        if isinstance(of, Gaussian) and not of.known:
+            deviation *= np.sqrt(
+                node.dispersion * of.freedom() / rng.chisquare(of.freedom(), count)
+            )
+            draws.residual_variance[rows] = deviation**2
+        white = rng.standard_normal((terms, count))
+        if stretch is not None:
+            white = floats(np.linalg.solve(node.root.T, stretch @ node.root.T @ white))
+        beta = of.center + of.unit * normal.coefficients()[0]
+        draws.beta[rows] = beta + (deviation * white).T @ node.root
+        mean, loadings = normal.effects()
+        noise = normal.color(rng.standard_normal(len(mean) * count), count).reshape(-1, count)
+        noise -= loadings.reshape(len(mean), terms) @ white
+        variables = (of.unit * mean[:, None] + deviation * noise).T
+        for at, root in enumerate(of.structure.roots(node.theta)):
+            own = variables[:, of.structure.placements[at].variables]
+            draws.effects[at][rows] = np.einsum("dgk,tk->dgt", own, root)
+            draws.roots[at][rows] = deviation[:, None, None] * root
+
+
+def _stretch(design_effect: Floats, to_beta: Floats) -> Floats:
+    """Its square root, for the coefficients of the basis."""
+    values, vectors = np.linalg.eig(np.linalg.solve(to_beta, design_effect @ to_beta))
+    return np.real(vectors * np.sqrt(np.maximum(values.real, 0)) @ np.linalg.inv(vectors))
+
+
+class _Density:
+    """The posterior of the free parameters."""
+
+    def __init__(self, likelihood: Gaussian | Counts) -> None:
+        self.likelihood, structure = likelihood, likelihood.structure
+        self.parts = [
+            (effect, place.parameters)
+            for effect, place in zip(structure.effects, structure.placements, strict=True)
+        ]
+        self.nodes: list[_Node | None] = []
+        self.latest: Sites | None = None
+        # The factor is relative to the residual deviation, where there is one.
+        total, deviations = 1.0, [0.4] * len(self.parts)
+        if isinstance(likelihood, Gaussian):
+            fit = fit_gaussian(likelihood, True, None)
+            total = fit.dispersion**-0.5
+            deviations = [max(np.abs(fit.theta[own]).max(), 0.1) for _, own in self.parts]
+            usual = [Effect.LIMIT] * len(self.parts)
+        else:
+            usual = [effect.LIMIT for effect in structure.effects]
+        self.limits = [
+            total * (limit if effect.limit is None else effect.limit / likelihood.unit)
+            for effect, limit in zip(structure.effects, usual, strict=True)
+        ]
+        starts = zip(structure.effects, deviations, strict=True)
+        self.start = np.array([x for effect, deviation in starts for x in effect.free(deviation)])
+
+    def _prior(self, point: Floats) -> Floats:
+        """The factor's entries, and then the log prior."""
+        free, theta, log_prior = point.tolist(), [], 0.0
+        for (effect, own), limit in zip(self.parts, self.limits, strict=True):
+            theta += effect.factor(free[own])
+            log_prior += effect.log_prior(free[own], limit)
+        return np.array([*theta, log_prior])
+
+    def _at(
+        self, point: Floats, sites: Sites | None, tolerance: float
+    ) -> tuple[Floats, Conditional] | None:
+        if np.abs(point).max(initial=0) > FURTHEST:
+            return None
+        prior = self._prior(point)
+        found = self.likelihood.conditional(prior[:-1], sites, tolerance)
+        return None if found is None else (prior, found)
+
+    def objective(self, point: Floats) -> tuple[float, Floats]:
+        if not (pair := self._at(point, self.latest, TIGHT)):
+            return np.inf, np.zeros(len(point))
+        prior, found = pair
+        self.latest = found.sites
+        slopes = np.append(found.gradient()[self.likelihood.structure.entries], 1.0)
+        moved = [self._prior(point + step) - prior for step in 1e-6 * np.eye(len(point))]
+        gradient = np.reshape(moved, (len(point), len(prior))) @ slopes / 1e-6
+        return -found.log_likelihood - prior[-1], -gradient
+
+    def at_node(self, point: Floats, near: int) -> float:
+        neighbor = self.nodes[near] if self.nodes else None
+        if not (pair := self._at(point, neighbor.sites if neighbor else self.latest, LOOSE)):
+            self.nodes.append(None)
+            return -np.inf
+        prior, found = pair
+        beta, root = found.normal.coefficients()
+        stored = None
+        if isinstance(self.likelihood, Counts):
+            stored = found.sites[0].astype(np.float32), found.sites[1].astype(np.float32)
+        root = root.reshape(len(beta), len(beta))
+        self.nodes.append(_Node(prior[:-1], found.dispersion, beta, root, stored))
+        return found.log_likelihood + prior[-1]
