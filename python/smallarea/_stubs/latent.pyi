@@ -30,7 +30,7 @@ class LatentLayout:
         factor: _Floats,
         ridge: _Floats,
         sites: _Pair,
-        rule: list[tuple[float, float]],
+        rules: list[tuple[float, list[tuple[float, float]]]],
         tolerance: float,
     ) -> _Approximation | None: ...
 

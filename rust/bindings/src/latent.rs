@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use numpy::{IntoPyArray, PyArrayMethods, ToPyArray};
 use pyo3::prelude::*;
-use smallarea_core::latent::{self, Family, Layout, Normal, Outcomes, Prior, Sites, Sums};
+use smallarea_core::latent::{self, Family, Layout, Normal, Outcomes, Prior, Rule, Sites, Sums};
 
 use crate::doorway::{Array, Codes, Vector, to_python};
 
@@ -124,13 +124,13 @@ impl LatentLayout {
         factor: Vector<'py>,
         ridge: Vector<'py>,
         sites: (Vector<'py>, Vector<'py>),
-        rule: Vec<(f64, f64)>,
+        rules: Vec<Rule>,
         tolerance: f64,
     ) -> PyResult<Option<Approximation<'py>>> {
         let (py, (outcomes, offset)) = (factor.py(), outcomes(&data)?);
         let (factor, ridge, sites) = (factor.as_slice()?, ridge.as_slice()?, sites_of(sites)?);
         let found = py.detach(|| {
-            latent::propagate(&self.0, &outcomes, offset, factor, ridge, sites, &rule, tolerance)
+            latent::propagate(&self.0, &outcomes, offset, factor, ridge, sites, &rules, tolerance)
         });
         let found = found.map_err(to_python)?;
         Ok(found.map(|it| approximation(py, it.normal, it.log_likelihood, it.sites, it.moments)))

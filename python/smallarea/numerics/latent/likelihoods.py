@@ -27,8 +27,15 @@ LEAST_VARIANCE = 1e-8
 #: In a posterior, the prior deviation of the logit or log rate of any category, about the whole's.
 #: It keeps a category with no case from running away.
 FIXED_DEVIATION = 5.0
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(16)
-RULE = list(zip(_NODES.tolist(), (_WEIGHTS / _WEIGHTS.sum()).tolist(), strict=True))
+
+
+def _rule(count: int) -> list[tuple[float, float]]:
+    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+    return list(zip(nodes.tolist(), (weights / weights.sum()).tolist(), strict=True))
+
+
+#: A predictor with a larger variance sees more of the likelihood's bends, and needs more nodes.
+RULES = [(0.5, _rule(7)), (2.0, _rule(12)), (8.0, _rule(20)), (np.inf, _rule(40))]
 
 
 @dataclass(frozen=True)
@@ -162,9 +169,9 @@ class Counts:
         """By expectation propagation from `sites`, or from the mode if they lead nowhere."""
         given = self._data(self.offset), self.structure.factor(theta), self.ridge
         propagate = self.structure.layout.propagate
-        found = sites and propagate(*given, sites, RULE, tolerance)
+        found = sites and propagate(*given, sites, RULES, tolerance)
         if not found and (mode := self.mode(theta)):
-            found = propagate(*given, mode[2], RULE, tolerance)
+            found = propagate(*given, mode[2], RULES, tolerance)
         return Conditional(found[0], found[1], found[2], moments=found[3]) if found else None
 
     def constant(self, restricted: bool) -> float:

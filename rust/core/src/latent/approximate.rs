@@ -120,6 +120,9 @@ fn penalty(scores: &[f64], eta: &[f64], offset: &[f64]) -> f64 {
     scores.iter().zip(eta).zip(offset).map(|((score, eta), offset)| score * (eta - offset)).sum()
 }
 
+/// The largest variance that it suits, then Gauss and Hermite's nodes and weights.
+pub type Rule = (f64, Vec<(f64, f64)>);
+
 /// The fixed point of expectation propagation.
 pub struct Propagation {
     pub normal: Normal,
@@ -133,8 +136,8 @@ pub struct Propagation {
 /// Updates all `sites` at once until each gives its record the moments that the exact likelihood
 /// would. Unlike the mode, this holds for rare outcomes in small groups.
 ///
-/// `rule` is Gauss and Hermite's nodes and weights for a standard normal. The sweeps stop when
-/// the squared change, in posterior deviations, is below `tolerance`. `None` if it never is.
+/// Records use the first of the `rules` that allows their variance. The sweeps stop when the
+/// squared change, in posterior deviations, is below `tolerance`. `None` if it never is.
 ///
 /// # Errors
 /// [`crate::Error::Invalid`] if the shapes disagree.
@@ -146,7 +149,7 @@ pub fn propagate(
     lambda: &[f64],
     ridge: &[f64],
     mut sites: Sites,
-    rule: &[(f64, f64)],
+    rules: &[Rule],
     tolerance: f64,
 ) -> Result<Option<Propagation>> {
     ensure([outcomes.y.len(), outcomes.size.len()] == [layout.records(); 2], "bad outcomes")?;
@@ -173,6 +176,10 @@ pub fn propagate(
             };
             let columns = [outcomes.y, outcomes.size, &scores, &sites.precision, &mean, &variance];
             let tile = columns.map(|values| padded(values, 0.0));
+            let widest = tile[5].into_iter().fold(0.0, f64::max);
+            let Some((_, rule)) = rules.iter().find(|rule| widest <= rule.0) else {
+                return Ok(None);
+            };
             let powers = tilted(outcomes.family, &tile, &padded(&copies, 1.0), rule);
             for at in start..mean.len().min(start + TILE) {
                 if outcomes.size[at] == 0.0 || variance[at] < 1e-12 {

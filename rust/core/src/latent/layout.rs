@@ -151,7 +151,7 @@ impl Layout {
                 sides,
                 unrolled!(
                     width,
-                    for record in start..start + count {
+                    for (record, offset) in (start..).zip(&offset[start..][..count]) {
                         let (precision, cell) =
                             (sites.precision[record], self.cell[record] as usize);
                         let (c, z) = (
@@ -161,7 +161,7 @@ impl Layout {
                         for (c, x) in c.iter_mut().zip(row(&self.x, record, sides - 1)) {
                             *c = precision * x;
                         }
-                        c[sides - 1] = sites.linear[record] - precision * offset[record];
+                        c[sides - 1] = sites.linear[record] - precision * offset;
                         for (at, &value) in z.iter().enumerate() {
                             add_scaled(
                                 value * precision,

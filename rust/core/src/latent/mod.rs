@@ -16,7 +16,7 @@ mod layout;
 mod normal;
 mod small;
 
-pub use approximate::{Laplace, Propagation, laplace, propagate};
+pub use approximate::{Laplace, Propagation, Rule, laplace, propagate};
 pub use crossed::Prior;
 pub use family::{Family, Outcomes};
 pub use layout::{Layout, Sites, Sums};
