@@ -7,11 +7,10 @@ mod doorway;
 mod ipf;
 mod knn;
 mod latent;
-mod mixed;
 mod selection;
-mod simulation;
 mod sparse;
 mod statistics;
+mod unit;
 
 #[pymodule]
 fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
@@ -20,10 +19,9 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     ipf::register(module)?;
     knn::register(module)?;
     latent::register(module)?;
-    mixed::register(module)?;
     selection::register(module)?;
-    simulation::register(module)?;
     sparse::register(module)?;
     statistics::register(module)?;
+    unit::register(module)?;
     Ok(())
 }
