@@ -6,6 +6,7 @@ mod calibration;
 mod doorway;
 mod ipf;
 mod knn;
+mod latent;
 mod selection;
 mod sparse;
 mod statistics;
@@ -17,6 +18,7 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     calibration::register(module)?;
     ipf::register(module)?;
     knn::register(module)?;
+    latent::register(module)?;
     selection::register(module)?;
     sparse::register(module)?;
     statistics::register(module)?;
