@@ -263,8 +263,10 @@ def _assemble(
         return [term.pruned() for term in mapped(factors, picks)] if picks.nnz else []
 
     weights = variances.survey.weight_values
+    is_pooled = any(text.endswith("pooled") for text in pd.unique(status))
     joint = JointErrors.of(
         *terms(range(len(rows)), (r.factor for r in rows)),
+        signatures=np.vstack([each.signatures() for each in estimators]) if is_pooled else None,
         fit=sample_fingerprints(variances.survey),
         adds={r.direct.measure.name: r.adds for r in rows},
         sizes=flat(

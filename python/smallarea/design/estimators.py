@@ -12,12 +12,14 @@ from smallarea.design.domains import Domains
 from smallarea.design.variances import Influence, Statistics
 from smallarea.indicators.measures import Line, Measure, OrderedMeasure, RatioMeasure
 from smallarea.results import intervals
-from smallarea.results.factors import Factors, one_each
+from smallarea.results.factors import Factors, fingerprint, one_each
 from smallarea.results.joint import Scale
 from smallarea.runtime.arrays import Flags, Floats, Ints, divide, floats
 
 #: A spread below this share of the estimate is rounding error.
 ROUNDING = 1e-10
+#: The length of the sketches that correlate two results' pooled variances.
+SKETCH = 512
 #: How the status of a domain that cannot show its own variance begins.
 CAUSES = ("no variation", "one cluster")
 DESIGN_COLUMNS = ["clusters", "weight_sum", "effective_size", "degrees_of_freedom"]
@@ -103,6 +105,19 @@ class Estimator:
         """What each unit adds, per unit of weight, to its domain's weight in a larger one."""
         below = self.measure.denominator if isinstance(self.measure, RatioMeasure) else None
         return self.measure.sizes * (1.0 if below is None else below)
+
+    def signatures(self) -> Floats:
+        """For each pool, a short sketch of its units' residuals that keeps the angles between."""
+        domains, pools = self.domains, int(self.domains.pool.max()) + 1
+        if self.influence is None:
+            return np.random.default_rng(int(fingerprint(self.estimate), 16)).normal(
+                size=(pools, SKETCH)
+            )
+        unit = np.arange(len(domains.record))
+        signs = np.random.default_rng(0).integers(0, 2, len(unit)) * 2 - 1
+        values = np.nan_to_num(self._unit_values) * (domains.mass != 0) * signs
+        bins = domains.pool[domains.domain] * SKETCH + unit % SKETCH
+        return floats(np.bincount(bins, values, pools * SKETCH)).reshape(pools, SKETCH)
 
     @property
     def kind(self) -> str:

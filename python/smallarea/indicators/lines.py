@@ -52,33 +52,29 @@ class OfMedian:
 
     def of(self, values: Floats, weights: Floats) -> tuple[float, Floats]:
         """The line, and its derivative by each value's weight."""
-        order = np.argsort(values, kind="stable")
-        median, ordered = _quantile(values[order], weights[order], 0.5)
+        (median,) = _quantiles(values, weights, 0.5)
         if not median > 0:
             raise InputError(
                 f"The national median is {median:g}, so a share of it is no poverty line. Give "
                 "line= a number, or leave out the records that have no such value."
             )
-        influence = np.empty(len(order))
-        # A sample median seldom has exactly half of the weight below it.
-        influence[order] = ordered - np.average(ordered, weights=weights[order])
+        width = bandwidth(values, weights) or median
+        heights = np.exp(-(((values - median) / width) ** 2) / 2) / (width * np.sqrt(2 * np.pi))
+        below = (values < median) + (values == median) / 2
+        influence = (np.average(below, weights=weights) - below) / (weights @ heights)
         return self.share * median, self.share * influence
 
 
-def half_window(values: Floats, weights: Floats, line: float) -> float:
-    """How far to move a line each way to see its effect: Silverman's rule, for a flat kernel."""
-    order = np.argsort(values, kind="stable")
-    low, high = (_quantile(values[order], weights[order], q)[0] for q in (0.25, 0.75))
+def bandwidth(values: Floats, weights: Floats) -> float:
+    """The standard deviation of a kernel by Silverman's rule, at the effective sample size."""
+    low, high = _quantiles(values, weights, 0.25, 0.75)
     center = np.average(values, weights=weights)
     deviation = np.sqrt(abs(np.average((values - center) ** 2, weights=weights)))
-    spread = min(deviation, (high - low) / 1.34) or deviation or line
     effective = weights.sum() ** 2 / (weights @ weights)
-    return float(min(0.9 * np.sqrt(3) * spread * effective**-0.2, line / 2))
+    return float(0.9 * (min(deviation, (high - low) / 1.34) or deviation) * effective**-0.2)
 
 
-def _quantile(ordered: Floats, weights: Floats, q: float) -> tuple[float, Floats]:
-    offsets = u32([0, len(ordered)])
-    value, influence = _core.ordered_statistic(
-        ("quantile", q), floats(ordered), floats(weights), offsets
-    )
-    return float(value[0]), influence
+def _quantiles(values: Floats, weights: Floats, *shares: float) -> list[float]:
+    order = np.argsort(values, kind="stable")
+    ordered = floats(values[order]), floats(weights[order]), u32([0, len(values)])
+    return [float(_core.ordered_statistic(("quantile", q), *ordered)[0][0]) for q in shares]

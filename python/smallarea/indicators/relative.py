@@ -7,7 +7,7 @@ from dataclasses import replace
 import pandas as pd
 
 from smallarea.indicators.kinds import Indicator, Mean
-from smallarea.indicators.lines import OfMedian, half_window
+from smallarea.indicators.lines import OfMedian, bandwidth
 from smallarea.indicators.measures import Line, Measure, RatioMeasure
 from smallarea.runtime.arrays import Floats, Ints, floats
 
@@ -44,7 +44,10 @@ def weighted_measures(
         mass = amount.of_units(weights) * amount.sizes
         values[key], influence = rule.of(amount.numerator, mass)
         influences[key] = amount.by_record(influence, len(weights))
-        windows[key] = half_window(amount.numerator, mass, values[key])
+        # Moving the line this far each way is a flat kernel of that bandwidth.
+        windows[key] = min(
+            3**0.5 * bandwidth(amount.numerator, mass) or values[key], values[key] / 2
+        )
 
     measures = at(values)
     for key, step in windows.items():

@@ -86,11 +86,13 @@ def combine(
     bounds: dict[str, tuple[float, float]],
     errors: JointErrors,
     evens_out: bool = False,
+    unseen: Any = 0.0,
 ) -> EstimateTable:
     """The sum over `parts` of a sparse matrix times the rows, with 95% intervals.
 
     `errors` says what the rows do not: any further terms, the sizes, and what adds up. With
     `evens_out`, the rows' samples make one, whose variance needs less inflation than theirs.
+    `unseen` is a variance that widens the intervals, but is no part of the MSE.
     """
 
     def total(values: Any, power: int = 1) -> Floats:
@@ -125,7 +127,7 @@ def combine(
     inflation = np.maximum(by_variance(lambda rows: np.nan_to_num(rows.errors.inflation)), 1)
     if evens_out:
         inflation = 1 + (inflation - 1) * divide(total(lambda x: x["mse"] ** 2, 4), apart**2, 1.0)
-    reach = intervals.quantile(freedom) * np.sqrt(mse * inflation)
+    reach = intervals.quantile(freedom) * np.sqrt(mse * inflation + unseen)
     # Third cumulants add, so intervals lean less as more rows are combined.
     lean = divide(total(lambda rows: rows["mse"] ** 1.5 * rows.lean, 3), apart**1.5, 0.0)
     lower, upper = estimate - reach * (1 - lean), estimate + reach * (1 + lean)

@@ -18,7 +18,7 @@ from smallarea.results.joint import JointErrors, mapped
 from smallarea.results.regions import NATION, Weighting, aggregate
 from smallarea.results.table import EstimateTable
 from smallarea.results.targets import ESTIMATES, named, positions
-from smallarea.runtime.arrays import Flags, Ints
+from smallarea.runtime.arrays import Flags, Ints, divide
 from smallarea.runtime.errors import InputError, alternatives, listing, warn
 
 BASELINE = "the baseline"
@@ -177,8 +177,18 @@ def _subtract(
         adds=adds,
         sizes=sizes,
         size_terms=mapped(errors.size_terms, picks),
+        own_stands_in=errors.own_stands_in and other.errors.own_stands_in and bool(same_area.all()),
         freedom_adds=errors.freedom_adds and other.errors.freedom_adds and not are_paired,
     )
+    unseen: Any = 0.0
+    if are_paired and errors.freedom_adds and same_area.all():
+        # Where nobody in a small sample changed, somebody may have (Agresti and Min, 2005).
+        moved = np.abs(np.nan_to_num(rows["estimate"][chosen] - other["estimate"][partner]))
+        kind = series.kinds(table[rows.result.keys])[0]
+        is_open = (rows.shape.scale == "wilson") & (rows["mse"] > 0)
+        unseen = divide(
+            is_open[chosen] & (np.bincount(kind, moved) > 0)[kind], rows["n"][chosen] ** 2, 0.0
+        )
     return combine(
         [(rows, picks), (other, one_each(partner, len(other), -1.0))],
         table[rows.result.keys],
@@ -189,4 +199,5 @@ def _subtract(
         note=note,
         bounds=bounds,
         errors=derived,
+        unseen=unseen,
     )

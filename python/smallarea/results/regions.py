@@ -158,10 +158,10 @@ def _as_one_sample(
     rows: Rows, adding: Any, terms: tuple[Factors, ...]
 ) -> tuple[Rows, tuple[Factors, ...]]:
     """A larger area keeps only as much of its areas' stand-ins as its own sample does not show."""
-    own = [term for term in rows.errors.terms if term.source == "own"]
+    own = [term for term in rows.errors.terms if term.source.startswith("own")]
     if not own:
         return rows, terms
-    shown = tuple(term for term in rows.errors.terms if term.source != "own")
+    shown = tuple(term for term in rows.errors.terms if not term.source.startswith("own"))
     count = adding.shape[0]
     lent = variances(mapped(own, adding), count)
     kept = np.maximum(1 - divide(variances([*mapped(shown, adding), *terms], count), lent, 1.0), 0)

@@ -1,0 +1,84 @@
+"""Coverage of the answers to questions about several areas.
+
+Each sample is of a new synthetic country: 96 areas of 400 people, in 8 regions. The survey takes
+16 people in every area; or 25 in one area in four; or 5 in each of 384 villages, which fall in
+the areas by chance. Figures are the percentage of 95% intervals that cover the truth, with a
+target of 92-97%, and at least 92% for ranks. "Above at 0.9" is the percentage that are truly above
+the median area, among those to which `exceeds` gives 0.85-0.95. The nation has one interval a
+sample, so its figure is the roughest. The what-if is a payment and a tax.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+import smallarea as sa
+from question_study import DESIGNS, Trial, World, score
+
+SAMPLES = 60
+BEFORE, AFTER = sa.Mean("y"), sa.Mean("reformed", name="mean(y)")
+
+
+def paired(estimate: Callable[[sa.Indicator], sa.Estimates], **options: Any) -> Trial:
+    return Trial(estimate(BEFORE), estimate(AFTER), **options)
+
+
+def direct(world: World) -> Trial:
+    return paired(partial(sa.direct, world.survey))
+
+
+def jackknife(world: World) -> Trial:
+    return paired(partial(sa.direct, world.survey.jackknife(96)))
+
+
+def relative_poverty(world: World) -> Trial:
+    rates = [
+        (world.census[name] < 0.9 * world.census[name].median())
+        .groupby(world.census["area"])
+        .mean()
+        for name in ("y", "reformed")
+    ]
+    poverty = [sa.Poverty(name, sa.OfMedian(0.9)) for name in ("y", "reformed")]
+    return Trial(*(sa.direct(world.survey, each) for each in poverty), *rates)
+
+
+def greg(world: World) -> Trial:
+    return paired(partial(sa.greg, "~ x + tenure", world.survey, world.census))
+
+
+def synthetic(world: World) -> Trial:
+    return paired(partial(sa.synthetic, "~ x + tenure", world.survey, world.census))
+
+
+def composite(world: World) -> Trial:
+    own, model = direct(world), synthetic(world)
+    return Trial(sa.composite(own.result, model.result), sa.composite(own.what_if, model.what_if))
+
+
+#: To add a method, give it a function from a `World` to a `Trial`, and the designs that it serves.
+CASES: dict[str, tuple[Callable[[World], Trial], tuple[str, ...]]] = {
+    "direct": (direct, ("every area", "villages")),
+    "direct, jackknife": (jackknife, ("villages",)),
+    "direct, relative poverty": (relative_poverty, ("every area", "villages")),
+    "greg": (greg, DESIGNS),
+    "synthetic": (synthetic, DESIGNS),
+    "composite": (composite, DESIGNS),
+}
+
+
+def run(names: tuple[str, ...] = (), samples: int = SAMPLES) -> Iterator[str]:
+    scores = {
+        (name, design): score(method, design, samples)
+        for name, (method, designs) in CASES.items()
+        for design in designs
+        if not names or name in names
+    }
+    table = pd.DataFrame(scores).T
+    lines = [["Method", "Survey", *map(str.capitalize, table)], ["---"] * (2 + table.shape[1])]
+    for key, row in table.iterrows():
+        lines.append([*key, *("" if pd.isna(x) else f"{100 * x:.1f}" for x in row)])
+    yield "\n".join(f"| {' | '.join(line)} |" for line in lines)
