@@ -183,11 +183,11 @@ def _subtract(
     unseen: Any = 0.0
     if are_paired and errors.freedom_adds and same_area.all():
         # Where nobody in a small sample changed, somebody may have (Agresti and Min, 2005).
-        moved = np.abs(np.nan_to_num(rows["estimate"][chosen] - other["estimate"][partner]))
-        kind = series.kinds(table[rows.result.keys])[0]
+        changes = np.abs(np.nan_to_num(rows["estimate"][chosen] - other["estimate"][partner]))
+        which = series.kinds(table[rows.result.keys])[0]
         is_open = (rows.shape.scale == "wilson") & (rows["mse"] > 0)
         unseen = divide(
-            is_open[chosen] & (np.bincount(kind, moved) > 0)[kind], rows["n"][chosen] ** 2, 0.0
+            is_open[chosen] & (np.bincount(which, changes) > 0)[which], rows["n"][chosen] ** 2, 0.0
         )
     return combine(
         [(rows, picks), (other, one_each(partner, len(other), -1.0))],
