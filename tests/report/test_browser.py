@@ -144,6 +144,31 @@ def test_a_fay_herriot_job(visit, job, tmp_path):
     assert page.evaluate("document.documentElement.scrollWidth") <= 375
 
 
+def test_ranks_and_the_areas_that_differ_from_the_nation(visit, tmp_path):
+    labels, rng = places.codes(49), np.random.default_rng(0)
+    area = np.append(np.repeat(np.arange(1, 49), 30), [0, 0])
+    records = {"area": np.array(labels)[area], "y": 50 + area / 3 + rng.normal(0, 9, len(area))}
+    fit = sa.direct(sa.Survey(records, area="area"), sa.Mean("y"), sa.Gini("y")).intervals(0.9)
+    gaps, ranks = fit.difference("all", indicator="mean(y)").table, fit.ranks().table
+    page = visit(sa.report(fit, tmp_path / "a.html", places.squares(labels)))
+    legend = page.text_content("#map-against .legend")
+    assert f"Above the nation({(gaps['lower'] > 0).sum()})" in legend
+    assert f"Below the nation({(gaps['upper'] < 0).sum()})" in legend
+    assert f"The nation has {np.mean(records['y']):.1f}" in page.text_content("#against")
+    title, lines = hover(page, "#map-against", 0.07, 0.07)
+    rank = ranks.set_index("area").loc[title[-3:-1]].iloc[0]
+    assert lines["Rank"] == "{estimate:.0f} ({lower:.0f} to {upper:.0f})".format(**rank)
+    assert "90% interval" in lines
+    assert hover(page, "#ranks", 0.975)[1]["Rank"].startswith("1 (1 to")
+    page.select_option("#series", "gini(y)")
+    assert page.text_content("#map-against h2") == "Against the average area"
+
+    page = visit(sa.report(fit, tmp_path / "b.html", places.squares(labels), min_n=5))
+    assert "The nation has" not in page.text_content("#against")
+    assert "Not known(1)" in page.text_content("#map-against .legend")
+    assert column(page, "Rank")[0] == ""
+
+
 def test_labels_stay_text(visit, tmp_path):
     labels, worst = places.AWKWARD, "".join(places.AWKWARD)
     estimates = places.made(

@@ -12,12 +12,15 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import smallarea as sa
 
 FILES = sorted((Path(__file__).parent / "cases").glob("*.py"))
 CASES = {case.name: case for file in FILES for case in runpy.run_path(str(file))["CASES"]}
+
+JOINED = {"direct", "smooth_variances", "greg", "synthetic", "composite", "demographic"}
 
 
 def each_case(option=None):
@@ -89,6 +92,37 @@ def test_errors_are_stated_and_intervals_stay_in_range(case):
         assert (rows["lower"] >= low).all()
         assert (rows["upper"] <= high).all()
     assert result.summary()
+
+
+@each_case()
+def test_questions_about_several_areas_are_answered_also_from_a_file(case, tmp_path):
+    result = result_of(case.name)
+    if not isinstance(result, sa.Estimates):
+        return
+    if result.errors is None and result.method not in JOINED:
+        pytest.skip("Its errors are not yet joint.")
+    result.save(tmp_path / "saved")
+    loaded, table = sa.load(tmp_path / "saved"), result.table
+    assert not loaded.minus(result).table["mse"].fillna(0).any()
+
+    # A group of one area is that area, whatever gave the correlations.
+    areas = table["area"].unique()
+    adding = [x for x in table["indicator"].unique() if result.adds(x) not in ("no", "unknown")]
+    sizes = None if result.errors.sizes is not None else pd.Series(1.0, areas)
+    if adding:
+        alone = loaded.aggregate(pd.Series(areas, areas), sizes, indicator=adding).table
+        both = alone.merge(table, on=result.keys).dropna(subset="mse_x")
+        assert len(both) or table["mse"].isna().all()
+        for name in ("estimate", "mse", "lower", "upper"):
+            assert_allclose(both[f"{name}_x"], both[f"{name}_y"], rtol=1e-6, atol=1e-9)
+
+    known = table["mse"].notna() & table["estimate"].notna()
+    narrow, ranks = loaded.intervals(0.8).table[known], loaded.ranks().table[known]
+    assert (
+        narrow["upper"] - narrow["lower"] <= (table["upper"] - table["lower"])[known] + 1e-9
+    ).all()
+    assert ranks["estimate"].between(ranks["lower"], ranks["upper"]).all()
+    assert loaded.exceeds(table["estimate"].median()).table["estimate"][known].between(0, 1).all()
 
 
 @each_case()

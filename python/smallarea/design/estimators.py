@@ -18,6 +18,8 @@ from smallarea.runtime.arrays import Flags, Floats, Ints, divide, floats
 
 #: A spread below this share of the estimate is rounding error.
 ROUNDING = 1e-10
+#: The most that an interval on the log scale reaches up.
+LONGEST_REACH = 10.0
 #: The length of the sketches that correlate two results' pooled variances.
 SKETCH = 512
 #: How the status of a domain that cannot show its own variance begins.
@@ -128,8 +130,6 @@ class Estimator:
 
     @property
     def scale(self) -> Scale:
-        if isinstance(self.measure, OrderedMeasure):
-            return "curve" if self.measure.statistic[0] == "quantile" else "log"
         is_rate = isinstance(self.measure, RatioMeasure) and self.measure.bounds == (0, 1)
         return "wilson" if is_rate else "curve"
 
@@ -307,8 +307,8 @@ class Estimator:
         )
         inflation = np.where(is_pooled, 1.0, shortfall)
         widened, basis = mse * inflation, (freedom, inflation)
-        if isinstance(self.measure, OrderedMeasure) and self.measure.statistic[0] == "gini":
-            return *_gini_interval(estimate, widened, freedom, domains), *basis
+        if isinstance(self.measure, OrderedMeasure) and self.measure.statistic[0] != "quantile":
+            return *self._inequality_interval(widened, freedom), *basis
         if not (isinstance(self.measure, RatioMeasure) and self.measure.bounds == (0, 1)):
             return *intervals.symmetric(estimate, widened, freedom), *basis
         if self.is_binary:
@@ -324,19 +324,31 @@ class Estimator:
         lower, upper = intervals.wilson(rate, widened, freedom)
         return np.minimum(lower, estimate), np.maximum(upper, estimate), freedom, inflation
 
+    def _inequality_interval(self, mse: Floats, freedom: Floats) -> tuple[Floats, Floats]:
+        """On the log scale, since the standard error grows with the inequality.
 
-def _gini_interval(
-    estimate: Floats, mse: Floats, freedom: Floats, domains: Domains
-) -> tuple[Floats, Floats]:
-    # Each unit is also compared with itself, so a small sample's Gini is too low.
-    factor = divide(1, (1 - domains.of_units * domains.unsampled) * (domains.n > 1), 1.0)
-    center = estimate * factor
-    lower, upper = intervals.symmetric(center, mse * factor**2, freedom)
-    # Its standard error grows with it, so the log scale suits it wherever it is clear of zero.
-    clear = lower > 0
-    reach = np.exp(np.where(clear, divide(upper, center) - 1, 0))
-    lower, upper = np.where(clear, center / reach, lower), np.where(clear, center * reach, upper)
-    return np.minimum(lower, estimate), upper
+        A sample that misses the long tail has too low an estimate and too low a variance, so the
+        upper end takes at least the relative variance that is typical of the other domains.
+        """
+        assert isinstance(self.measure, OrderedMeasure)
+        domains, estimate, center = self.domains, self.estimate, self.estimate
+        if is_gini := self.measure.statistic[0] == "gini":
+            # Each unit is also compared with itself, so a small sample's Gini is too low.
+            kept = (1 - domains.of_units * domains.unsampled) * (domains.n > 1)
+            center, mse = estimate * divide(1, kept, 1.0), mse * divide(1, kept, 1.0) ** 2
+        relative, base = divide(mse, center**2), domains.of_clusters * domains.unsampled
+        each = divide(relative, base)
+        usable = np.isfinite(each) & (domains.clusters > 1)
+        typical = divide(
+            domains.over_pool(np.where(usable, each, 0.0)), domains.over_pool(floats(usable)), 0.0
+        )
+        down = intervals.quantile(freedom) * np.sqrt(relative)
+        up = np.fmax(down, intervals.quantile() * np.sqrt(typical * base))
+        clear = (center > 0) & ((down < 1) | (not is_gini)) & np.isfinite(down)
+        lower, upper = intervals.symmetric(center, mse, freedom)
+        lower = np.where(clear, center * np.exp(-down), lower)
+        upper = np.where(clear, center * np.exp(np.minimum(up, LONGEST_REACH)), upper)
+        return np.minimum(lower, estimate), upper
 
 
 def sampling_errors(

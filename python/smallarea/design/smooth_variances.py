@@ -93,6 +93,8 @@ def smooth_variances(
         mse[at], freedom[at], fitted = _smoothed(rows, formula, blend)
         estimate = rows["estimate"].to_numpy()
         lower[at], upper[at] = intervals.symmetric(estimate, mse[at], freedom[at])
+        if _has_random_sizes(estimates, rows["indicator"].iloc[0]):
+            lower[at], upper[at] = _total_interval(rows, mse[at], freedom[at])
         status[at[rows["status"].str.startswith(CAUSES).to_numpy(dtype=bool)]] = "variance smoothed"
         coefficients.append(pd.DataFrame(dict(zip(groups, key, strict=True)) | fitted))
     if not coefficients:
@@ -121,6 +123,24 @@ def smooth_variances(
         complete=estimates.complete,
         limits=estimates.limits,
     )
+
+
+def _has_random_sizes(estimates: Estimates, indicator: str) -> bool:
+    """Whether these are weighted sums of amounts, with no known population to steady them."""
+    is_direct = estimates.errors is not None and estimates.errors.own_stands_in
+    is_amount = estimates.bounds.get(indicator, (-1.0,))[0] == 0
+    return is_direct and is_amount and estimates.adds(indicator) == "total"
+
+
+def _total_interval(rows: pd.DataFrame, mse: Floats, freedom: Floats) -> tuple[Floats, Floats]:
+    """A score interval. An area whose sample is small by chance has too low a total and too low a
+    variance, so the variance is taken to be in proportion to the true total, as a count's is.
+    """
+    total, size = rows["estimate"].to_numpy(), rows["weight_sum"].to_numpy()
+    expected = np.maximum(size * total.sum() / size.sum(), np.sqrt(mse))
+    pull = intervals.quantile(freedom) ** 2 * divide(mse, expected, 0.0)
+    reach = np.sqrt(pull * total + pull**2 / 4)
+    return total + pull / 2 - reach, total + pull / 2 + reach
 
 
 def _joint_errors(estimates: Estimates, is_smoothed: Flags, freedom: Floats) -> JointErrors | None:

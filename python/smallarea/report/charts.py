@@ -100,7 +100,7 @@ def ranked(view: View) -> Chart:
     return Chart(
         view.label,
         "Areas, from lowest to highest",
-        "Estimate and 95% interval",
+        f"Estimate and {view.level} interval",
         layers,
         percent="y" * view.digits.percent,
         whole=True,

@@ -15,6 +15,7 @@ from smallarea.data.read import Source, read
 from smallarea.report import charts, payload, views, wording
 from smallarea.report.outlines import Outlines
 from smallarea.report.payload import Json
+from smallarea.report.standing import Standing
 from smallarea.report.style import Digits
 from smallarea.results.boundaries import Boundaries
 from smallarea.results.estimates import Estimates, format_number
@@ -52,10 +53,15 @@ class Contents:
     diagnostics: Diagnostics | None = None
     plain_rows: list[list[str]] = field(default_factory=list)
     has_intervals: bool = False
+    has_standing: bool = False
+    level: str = "95%"
     areas: Codes | None = None
     data: Json = field(default_factory=lambda: {"series": [], "charts": [], "tables": []})
 
-    def add_estimates(self, estimates: Estimates, wanted: str | Sequence[str] | None) -> None:
+    def add_estimates(
+        self, estimates: Estimates, whole: Estimates, wanted: str | Sequence[str] | None
+    ) -> None:
+        """`whole` is `estimates` before anything was withheld."""
         doubts = 0 if self.diagnostics is None else len(self.diagnostics.doubts)
         self.verdict = wording.verdict(estimates, doubts)
         self.statement = [wording.what(estimates)]
@@ -63,9 +69,12 @@ class Contents:
         self.ratings, self.has_intervals = wording.ratings(estimates.table), True
         scalars = {k: v for k, v in estimates.parameters.items() if np.isscalar(v)}
         self.parameters = {payload.heading(k): format_number(v) for k, v in scalars.items()}
-        self._add_views(
-            list(views.views_of(estimates, _within_limit(estimates, wanted))), estimates.table
-        )
+        series = _within_limit(estimates, wanted)
+        shown = list(views.views_of(estimates, series))
+        if standing := Standing.of(estimates, whole, np.sort(np.concatenate([*series.values()]))):
+            shown = [standing.added_to(view, series[view.label]) for view in shown]
+        self.has_standing, self.level = standing is not None, shown[0].level
+        self._add_views(shown, estimates.table)
         if "coefficients" in estimates.details:
             self.add_table("coefficients", estimates.details["coefficients"], is_open=True)
 

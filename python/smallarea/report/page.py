@@ -181,8 +181,8 @@ def _gather(
     contents, estimates = Contents(diagnostics=checks), results.estimates
     shares, by_area = [], True
     if estimates is not None:
-        estimates = withhold(estimates, suppress, min_n)
-        contents.add_estimates(estimates, indicators)
+        whole, estimates = estimates, withhold(estimates, suppress, min_n)
+        contents.add_estimates(estimates, whole, indicators)
         shares = [name for name in estimates.bounds if views.is_share(estimates, name)]
         by_area = not (estimates.table["status"] == SUPPRESSED).any()
     elif suppress is not False or min_n is not None or indicators is not None:

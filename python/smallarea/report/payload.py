@@ -12,6 +12,7 @@ import pandas as pd
 from smallarea.data.codes import Codes, text_of
 from smallarea.report.charts import Chart, Layer
 from smallarea.report.outlines import Outlines
+from smallarea.report.standing import RANKS
 from smallarea.report.style import Digits
 from smallarea.report.views import Shading, View
 from smallarea.report.wording import contrast
@@ -87,17 +88,23 @@ def series(view: View, areas: Codes) -> Json:
         shown = [name for name in FIGURES if name == "estimate" or rows[name].notna().any()]
         shown = [name for name in shown if name != "n" or rows["n"].any()]
         digits = dict.fromkeys(FIGURES[:3], view.digits)
+        shown[3:3] = [name for name in RANKS.values() if name in rows]
     else:
         shown, digits = [name for name in rows.columns if name != "area"], {}
     position = areas.find(rows["area"])
+    columns = [column(name, rows[name], digits.get(name)) for name in shown]
+    for each in columns:
+        if each["key"] in ("lower", "upper"):
+            each["heading"] = each["heading"].replace("95%", view.level)
     in_order = np.array_equal(position, np.arange(len(areas)))
     return {
         "label": view.label,
         "subject": view.indicator,
         "contrast": contrast(view) if "estimate" in rows else "",
         "area": None if in_order else pack_codes(position),
-        "columns": [column(name, rows[name], digits.get(name)) for name in shown],
-        "maps": [_shading(view.values), _shading(view.trust)],
+        "columns": columns,
+        "level": view.level,
+        "maps": [_shading(x) for x in (view.values, view.trust, view.against) if x is not None],
     }
 
 
@@ -105,6 +112,7 @@ def _shading(shading: Shading) -> Json:
     marks = {"hatched": shading.hatched, "outlined": shading.outlined}
     return {
         "title": shading.title,
+        "note": shading.note,
         "swatches": [asdict(swatch) for swatch in shading.swatches],
         "swatch": pack_codes(shading.swatch),
     } | {

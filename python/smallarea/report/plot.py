@@ -74,7 +74,7 @@ def reliability(
 def intervals(
     estimates: Estimates, indicator: str | None = None, *, ax: Axes | None = None
 ) -> Figure:
-    """Rank the areas, each with its 95% interval, colored by reliability.
+    """Rank the areas, each with its interval, colored by reliability.
 
     Examples
     --------

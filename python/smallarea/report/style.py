@@ -20,6 +20,8 @@ RATINGS = {
     "unrated": "#78838f",
 }
 PALE = {"reliable": "#9cc3e6", "unrated": "#bcc3cb"}
+#: Above, not clearly different, and below: purple against green, with no hint of good or bad.
+SIDES = ["#6a3d9a", "#d9dde2", "#4fae8a"]
 BLANK, INK, MUTED, GRID = "#f1f2f4", "#1c2733", "#5b6673", "#e3e7eb"
 LINES = ["#1f5fae", "#e9a63a", "#1c2733", "#56b4e9", "#a8401c", "#009e73", "#cc79a7", "#78838f"]
 

@@ -37,6 +37,7 @@ class Shading:
     #: Rows to hatch, and rows to outline, each with its line in the legend.
     hatched: tuple[str, Flags] | None = None
     outlined: tuple[str, Flags] | None = None
+    note: str = ""
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,9 @@ class View:
     digits: Digits
     values: Shading
     trust: Shading
+    #: The name of its intervals' level.
+    level: str = "95%"
+    against: Shading | None = None
 
 
 def is_share(estimates: Estimates, indicator: str) -> bool:
@@ -90,7 +94,8 @@ def views_of(estimates: Estimates, series: dict[str, Ints]) -> Iterator[View]:
         values = Shading(
             "Estimate", [*swatches, Swatch(blank, BLANK)], swatch, ("Unreliable", poor)
         )
-        yield View(label, text_of(indicator), rows, digits, values, _trust(rows, estimates.limits))
+        trust, level = _trust(rows, estimates.limits), f"{100 * estimates.confidence:g}%"
+        yield View(label, text_of(indicator), rows, digits, values, trust, level)
 
 
 def classes(values: Floats, pooled: Floats, digits: Digits) -> tuple[list[Swatch], Ints]:
@@ -115,13 +120,13 @@ def classes(values: Floats, pooled: Floats, digits: Digits) -> tuple[list[Swatch
 def _trust(rows: pd.DataFrame, limits: tuple[float, float]) -> Shading:
     """The ratings, with the best split in two, since in a good result that is every area."""
     (low, high), cv, rating = limits, 100 * rows["cv"].to_numpy(), rows["reliability"].to_numpy()
-    fine = 0.4 * low
+    fine, doubted = 0.4 * low, " or in doubt" * bool(((rating == "caution") & (cv < low)).any())
     bands = [(f"CV under {fine:.3g}%", RATINGS), (f"CV {fine:.3g} to {low:g}%", PALE)]
     swatches = [
         Swatch(f"{name.capitalize()}, {band}", colors[name])
         for name, (band, colors) in itertools.product(["reliable", "unrated"], bands)
     ]
-    swatches += [Swatch(f"Caution, CV {low:g} to {high:g}%", RATINGS["caution"])]
+    swatches += [Swatch(f"Caution, CV {low:g} to {high:g}%{doubted}", RATINGS["caution"])]
     swatches += [Swatch(f"Unreliable, CV over {high:g}%", RATINGS["unreliable"])]
     swatches += [Swatch("Not known", BLANK)]
     cases = [rating == "unreliable", rating == "caution", rating == "reliable", ~np.isnan(cv)]

@@ -50,17 +50,19 @@ class Chart {
   }
 
   draw() {
-    const { pen, width, height } = prepare(this.canvas), { layers, rows, percent, log } = this.chart;
+    const { pen, width, height } = prepare(this.canvas), { layers, rows, percent, log, downward } = this.chart;
     const options = (name, ticks) => ({ percent: percent.includes(name), log: log.includes(name), ticks });
     const xs = Object.assign(layers.map((layer) => layer.x), { whole: this.chart.whole });
     const across = axis(xs, { ...options("x", width / 90), fromZero: rows.length > 0 });
+    const ys = layers.flatMap((layer) => [layer.y, ...(layer.ends ?? [])]);
     const up = rows.length
       ? { ticks: rows.map((text, value) => ({ value, text: shorten(pen, text, 110) })), place: (at) => 1 - (at + 0.5) / rows.length }
-      : axis(layers.flatMap((layer) => [layer.y, ...(layer.ends ?? [])]), options("y", height / 55));
+      : axis(Object.assign(ys, { whole: downward }), options("y", height / 55));
+    if (downward) up.ticks = up.ticks.map((tick) => (tick.value ? tick : { value: 1, text: "1" }));
     const left = Math.max(0, ...up.ticks.map((tick) => pen.measureText(tick.text).width)) + (rows.length ? 10 : 30);
     const box = (this.box = { left, right: width - 14, top: 8, bottom: height - 40 });
     this.x = (value) => box.left + across.place(value) * (box.right - box.left);
-    this.y = (value) => box.bottom - up.place(value) * (box.bottom - box.top);
+    this.y = (value) => box.bottom - (downward ? 1 - up.place(value) : up.place(value)) * (box.bottom - box.top);
     this.drawAxes(pen, across, up, height);
     const marks = layers.reduce((sum, layer) => sum + layer.x.length, 0);
     layers.forEach((layer, at) => {

@@ -19,26 +19,32 @@ function describe(series, area) {
   const row = series.rowOf[area], name = DATA.names?.[area], code = DATA.areas[area];
   const title = name && name !== code ? `${name} (${code})` : code;
   if (row < 0) return [title, [["No estimate", ""]]];
-  const lines = series.columns.filter(({ key }) => key !== "upper").map((column) => {
+  const lines = series.columns.filter(({ key }) => !["upper", "highest_rank", "lowest_rank"].includes(key)).map((column) => {
     const text = cellText(column, row);
+    if (column.key === "rank") {
+      const [high, low] = ["highest_rank", "lowest_rank"].map((key) => cellText(series.named[key], row));
+      return [column.heading, high ? `${text} (${high} to ${low})` : text];
+    }
     if (column.key !== "lower") return [column.heading, text];
-    return ["95% interval", text && `${text} to ${cellText(series.named.upper, row)}`];
+    return [`${series.level} interval`, text && `${text} to ${cellText(series.named.upper, row)}`];
   });
   return [title, lines.filter(([heading, text]) => text && !(heading === "Status" && text === "ok"))];
 }
 
-function ranking(series) {
-  const { estimate, lower, upper, reliability } = series.named, { values } = estimate;
+// With `ofRanks`, the ranks' own intervals. Those are drawn downward, so that rank 1 is at the top.
+function ranking(series, ofRanks) {
+  const { estimate, lower, upper, reliability, rank, highest_rank, lowest_rank } = series.named, { values } = estimate;
+  const [middle, foot, top] = ofRanks ? [rank, lowest_rank, highest_rank] : [estimate, lower, upper];
   const order = range(values.length).filter((row) => Number.isFinite(values[row])).sort((a, b) => values[a] - values[b]);
   const layers = Object.entries(COLORS.ratings).map(([rating, color]) => {
     const ranks = range(order.length).filter((at) => cellText(reliability, order[at]) === rating);
     const rows = ranks.map((at) => order[at]), pick = (column) => rows.map((row) => column?.values[row] ?? NaN);
-    const x = ranks.map((at) => at + 1), ends = [pick(lower), pick(upper)];
-    return { kind: "intervals", label: capital(rating), color, rows, x, y: pick(estimate), ends };
+    const x = ranks.map((at) => at + 1), ends = [pick(foot), pick(top)];
+    return { kind: "intervals", label: capital(rating), color, rows, x, y: pick(middle), ends };
   });
   return {
-    x_label: "Areas, from lowest to highest", y_label: "Estimate and 95% interval",
-    percent: estimate.digits.percent ? "y" : "", log: "", rows: [], whole: true,
+    x_label: "Areas, from lowest to highest", y_label: `${ofRanks ? "Rank" : "Estimate"} and ${series.level} interval`,
+    downward: ofRanks, percent: estimate.digits.percent && !ofRanks ? "y" : "", log: "", rows: [], whole: true,
     layers: layers.filter((layer) => layer.rows.length),
     describe: (layer, at) => describe(series, series.area[layer.rows[at]]),
   };
@@ -87,8 +93,10 @@ function choose(at) {
     find("#contrast").textContent = current.contrast;
     table.show([...current.labels, ...current.columns]);
     maps?.show(current.maps, current.rowOf);
-    find("#ranked")?.replaceChildren();
-    if (find("#ranked")) charts.push(new Chart(find("#ranked"), ranking(current)));
+    for (const place of document.querySelectorAll("#ranked, #ranks")) {
+      place.replaceChildren();
+      charts.push(new Chart(place, ranking(current, place.id === "ranks")));
+    }
   }
   draw();
 }

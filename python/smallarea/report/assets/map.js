@@ -1,4 +1,4 @@
-// Two maps of the same shapes that zoom, move and highlight together.
+// Maps of the same shapes that zoom, move and highlight together.
 
 const UNITS = 1000, MOST_ZOOM = 512;
 
@@ -43,8 +43,8 @@ class Maps {
     this.describe = describe;
     this.probe = element("canvas").getContext("2d");
     this.view = { zoom: 1, x: this.size[0] / 2, y: this.size[1] / 2 };
-    this.panels = ["#map-values", "#map-trust"].map((id) => {
-      const figure = find(id), [canvas, overlay] = figure.querySelectorAll("canvas");
+    this.panels = [...document.querySelectorAll("#maps figure")].map((figure) => {
+      const [canvas, overlay] = figure.querySelectorAll("canvas");
       canvas.parentNode.style.aspectRatio = clamp(this.size[0] / this.size[1], 0.85, 2);
       this.listen(figure, overlay);
       return { figure, canvas, overlay };
@@ -117,6 +117,7 @@ class Maps {
         ...marks.map(([className, mark]) => legendEntry(mark.label, { className, number: mark.rows.length })),
       );
       find("h2", panel.figure).textContent = shading.title;
+      if (shading.note) find("#against").textContent = shading.note;
       panel.canvas.ariaLabel = `Map: ${shading.title}. The table has the same figures.`;
     });
   }
