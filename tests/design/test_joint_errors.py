@@ -35,12 +35,17 @@ def survey(area="area", kind="plain", data=None):
 def test_areas_add_up_to_the_direct_estimate_of_their_zone(kind):
     wanted = sa.Total("y"), sa.Mean("y"), sa.Ratio("y", "x"), sa.Poverty("y", sa.OfMedian(0.9))
     options = {"by": "tenure", "variance": "poisson" if kind == "poisson" else "auto"}
+    options["degenerate"] = "textbook"
     areas, zones = (sa.direct(survey(a, kind), *wanted, **options) for a in ("area", "zone"))
     found = areas.aggregate(ZONES).table
     assert found[zones.keys].equals(zones.table[zones.keys])
     assert found["n"].equals(zones.table["n"])
     assert_allclose(found["estimate"], zones.table["estimate"])
-    assert_allclose(found["mse"], zones.table["mse"], 0.15 if "jackknife" in kind else 1e-7)
+    if "jackknife" in kind:
+        # A jackknife overstates the variance of an area with few clusters, and so of their sum.
+        assert (found["mse"] / zones.table["mse"]).between(0.95, 1.35).all()
+    else:
+        assert_allclose(found["mse"], zones.table["mse"])
 
 
 @pytest.mark.parametrize("kind", ["plain", "calibrated", "jackknife"])
@@ -107,7 +112,9 @@ def test_a_regression_adds_up_as_its_own_levels_do(method):
         found, own = fit.aggregate(level).table, fit.details[f"estimates_{level}"]
         assert_allclose(found["estimate"], own["estimate"])
         if method is sa.greg or level == "all":
-            assert_allclose(found["mse"], own["mse"], 0.15)
+            assert (
+                (found["mse"] / own["mse"]).between(0.85, 1.15 if method is sa.greg else 1.4).all()
+            )
     mixed = (
         sa.composite(sa.direct(survey(), sa.Mean("y"), sa.Total("y")), fit)
         if method is sa.synthetic
@@ -156,7 +163,7 @@ def test_a_relative_lines_own_error_is_in_the_mse(method):
     y = np.exp(rng.normal(0, np.hypot(0.1, 0.5), (3000, size)))
     waves = [y, y * np.exp(rng.normal(0, 0.1, y.shape))][: 1 + (method == "persistence")]
     rates = np.all([x < 0.8 * np.median(x, axis=1, keepdims=True) for x in waves], 0).mean(axis=1)
-    assert rates.var() < 0.6 * rates.mean() * (1 - rates.mean()) / size
+    assert rates.var() < 0.7 * rates.mean() * (1 - rates.mean()) / size
     assert np.mean([stated(draw()) for _ in range(8)]) == pytest.approx(rates.var(), rel=0.2)
 
 

@@ -101,24 +101,33 @@ class Domains:
     @cached_property
     def degrees_of_freedom(self) -> Floats:
         """One less than the effective number of clusters, or what the replicates show if fewer."""
-        freedom = np.minimum(divide(1, self.of_clusters, 1.0) - 1, self._replicate_freedom)
+        freedom = np.minimum(divide(1, self.of_clusters, 1.0) - 1, self._of_replicates[0])
         return np.clip(freedom, 1, self.variances.degrees_of_freedom)
 
     @cached_property
-    def _replicate_freedom(self) -> Any:
+    def _of_replicates(self) -> tuple[Any, Any]:
         survey, supplied = self.variances.survey, self.variances.supplied
         if supplied is None or survey.replicates is None:
-            return np.inf
+            return np.inf, np.inf
         weights = supplied, survey.replicates.scales, survey.design_weights
-        return hidden_clusters.degrees_of_freedom(
+        return hidden_clusters.freedom_and_expectation(
             *weights, self.record, self.domain, self.share, len(self)
         )
+
+    @property
+    def replicate_shortfall(self) -> Floats:
+        """As `shortfall`, for a mean that is computed afresh in each replicate.
+
+        A jackknife has none. Replicates that move the weights gently have all of linearization's.
+        """
+        shortfall = divide(self.of_units * self.unsampled, self._of_replicates[1], 1.0)
+        return np.clip(shortfall, 1, 1 + 1 / self.degrees_of_freedom)
 
     @property
     def are_independent(self) -> Flags:
         """Where no two units share a cluster, be it declared or hidden in the replicates."""
         most = np.minimum(divide(1, self.of_units, 1.0) - 1, self.variances.degrees_of_freedom)
-        unclustered = (self.n == self.clusters) & (self._replicate_freedom >= 0.4 * most)
+        unclustered = (self.n == self.clusters) & (self._of_replicates[0] >= 0.4 * most)
         return unclustered & (self.variances.survey.psu is None)
 
     @cached_property
@@ -132,7 +141,10 @@ class Domains:
         scale = 1.0 if self.variances.method == "poisson" else divide(sampled, sampled - 1, 1.0)
         kept = 1 - 2 * self.cell_share + self.of_clusters[self.cell_domain]
         expected = self.sum_cells(scale * self.cell_share**2 * kept)
-        return np.where(self.clusters > 1, divide(self.of_clusters, expected, 1.0).clip(1), 1.0)
+        found = np.where(self.clusters > 1, divide(self.of_clusters, expected, 1.0).clip(1), 1.0)
+        return (
+            found if self.variances.supplied is None else np.fmax(found, self.replicate_shortfall)
+        )
 
     def centered(self, values: Floats) -> Floats:
         return values - self.sum(self.share * values)[self.domain]

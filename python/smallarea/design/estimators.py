@@ -286,7 +286,9 @@ class Estimator:
         status[~defined] = "undefined"
         status[(domains.sum(self._weights != 0) == 0) & ~defined] = "unsampled"
 
-        shortfall = 1.0 if self.is_total or self.is_recomputed else domains.shortfall
+        shortfall: Any = 1.0
+        if not self.is_total:
+            shortfall = domains.replicate_shortfall if self.is_recomputed else domains.shortfall
         is_pooled = degenerate & (policy == "pooled")
         lower, upper, *basis = self._interval(mse, is_pooled, shortfall, effective)
         freedom = np.where(domains.clusters > 1, domains.degrees_of_freedom, 0.0)

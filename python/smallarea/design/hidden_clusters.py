@@ -20,7 +20,7 @@ def clusters_of(supplied: Floats, weights: Floats) -> Ints:
     return cluster
 
 
-def degrees_of_freedom(
+def freedom_and_expectation(
     supplied: Floats,
     scales: Floats,
     weights: Floats,
@@ -28,8 +28,8 @@ def degrees_of_freedom(
     domain: Ints,
     share: Floats,
     count: int,
-) -> Floats:
-    """Satterthwaite's, for the replicate variance of each domain's mean of independent values.
+) -> tuple[Floats, Floats]:
+    """Of the replicate variance of each domain's mean, for independent values of variance one.
 
     That variance is a quadratic form in the values, whose rank is what the replicates can show:
     two, say, for three clusters, however many records and replicates there are.
@@ -37,19 +37,21 @@ def degrees_of_freedom(
     used = np.flatnonzero(share > 0)
     used = used[np.argsort(domain[used], kind="stable")]
     sizes = np.bincount(domain[used], minlength=count)
-    starts, freedom = np.cumsum(sizes) - sizes, np.zeros(count)
+    starts, (freedom, expected) = np.cumsum(sizes) - sizes, np.zeros((2, count))
     for size in np.unique(sizes[sizes > 1]):
         alike = np.flatnonzero(sizes == size)
         batches = -(-len(alike) * size * len(scales) // BATCH_ENTRIES)
         for domains in np.array_split(alike, min(batches, len(alike))):
             units = used[starts[domains, None] + np.arange(size)]
-            moves = (supplied[:, record[units]] / weights[record[units]] - 1) * share[units]
-            moves -= moves.sum(axis=2, keepdims=True) * share[units]
+            moves = supplied[:, record[units]] * (share[units] / weights[record[units]])
+            totals = moves.sum(axis=2, keepdims=True)
+            moves = (moves * divide(1, totals, 0.0) - share[units]) * (totals != 0)
             moves = np.moveaxis(moves * np.sqrt(scales)[:, None, None], 0, 1)
             if size < len(scales):
                 moves = moves.transpose(0, 2, 1)
             moves = np.ascontiguousarray(moves)
             form = moves @ moves.transpose(0, 2, 1)
             squares = np.einsum("dij,dij->d", form, form)
-            freedom[domains] = divide(np.einsum("dii->d", form) ** 2, squares, 0.0)
-    return freedom
+            expected[domains] = np.einsum("dii->d", form)
+            freedom[domains] = divide(expected[domains] ** 2, squares, 0.0)  # Satterthwaite's
+    return freedom, expected

@@ -76,7 +76,7 @@ def _only(estimates: Estimates, rows: Ints) -> Estimates:
 
 def _has_nation(estimates: Estimates) -> Flags:
     """The rows of means and rates whose national figure follows from the areas'."""
-    table, sizes = estimates.table, estimates.errors and estimates.errors.sizes
+    table, sizes = estimates.table, estimates.errors.sizes if estimates.errors else None
     if sizes is None:
         return np.zeros(len(table), dtype=bool)
     means = [x for x in table["indicator"].unique() if estimates.adds(x) in ("mean", "ratio")]
