@@ -118,8 +118,7 @@ class Sampling:
 
     def variance(self, terms: np.ndarray | sparse.sparray) -> Floats:
         """The variance of each column's total. `terms` has a row a record, already weighted."""
-        squares, centers = map(_sums_of_squares, self.roots(terms))
-        return np.where(squares - centers > CANCELED * squares, squares - centers, 0.0)
+        return net_variance(*self.roots(terms))
 
     def covariance(self, left: sparse.sparray, right: sparse.sparray) -> Floats:
         """The covariance of the total of each column of `left` with each of `right`."""
@@ -159,9 +158,15 @@ class Sampling:
         )
 
 
+def net_variance(by_cluster: Any, by_stratum: Any) -> Floats:
+    """The variance of each column's total, from its `Sampling.roots`."""
+    squares, centers = _sums_of_squares(by_cluster), _sums_of_squares(by_stratum)
+    return np.where(squares - centers > CANCELED * squares, squares - centers, 0.0)
+
+
 def _sums_of_squares(product: Any) -> Floats:
     """A sparse product has no repeated entries, so squaring it needs no sorting."""
     if isinstance(product, np.ndarray):
         return (product * product).sum(axis=0)
-    product = product.tocsr()
-    return floats(np.bincount(product.indices, product.data**2, product.shape[1]))
+    squares = type(product)((product.data**2, product.indices, product.indptr), product.shape)
+    return np.ones(product.shape[0]) @ squares

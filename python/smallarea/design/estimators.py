@@ -365,8 +365,7 @@ def sampling_errors(
         found, factors = variances.replicated([*(each.statistics for each in estimators), *others])
     else:
         influences = [each.influence or each.spread_out(0 * each._weights) for each in estimators]
-        found = variances.linear(influences)
-        factors = variances.factors(Influence.side_by_side([*influences, *others]))
+        found, factors = variances.linear_and_joint(influences, others)
         if custom := [at for at, each in enumerate(estimators) if each.influence is None]:
             jackknifed, (deviations, *_) = variances.replicated(
                 [estimators[at].statistics for at in custom]

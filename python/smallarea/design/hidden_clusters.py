@@ -7,7 +7,7 @@ import numpy as np
 from smallarea.runtime.arrays import Floats, Ints, divide
 
 #: The most replicate weights that are held in one batch of domains.
-BATCH_ENTRIES = 2_000_000
+BATCH_ENTRIES = 200_000
 
 
 def clusters_of(supplied: Floats, weights: Floats) -> Ints:
@@ -38,20 +38,25 @@ def freedom_and_expectation(
     used = used[np.argsort(domain[used], kind="stable")]
     sizes = np.bincount(domain[used], minlength=count)
     starts, (freedom, expected) = np.cumsum(sizes) - sizes, np.zeros((2, count))
+    # A row a record. Single precision is ample for counting degrees of freedom.
+    factors, inverse = np.empty(supplied.shape[::-1], np.float32), divide(1, weights, 0.0)
+    for start in range(0, len(weights), 2_000):
+        block = slice(start, start + 2_000)
+        factors[block] = (supplied[:, block] * inverse[block]).T
+    roots = np.sqrt(scales).astype(np.float32)
     for size in np.unique(sizes[sizes > 1]):
         alike = np.flatnonzero(sizes == size)
         batches = -(-len(alike) * size * len(scales) // BATCH_ENTRIES)
         for domains in np.array_split(alike, min(batches, len(alike))):
             units = used[starts[domains, None] + np.arange(size)]
-            moves = supplied[:, record[units]] * (share[units] / weights[record[units]])
-            totals = moves.sum(axis=2, keepdims=True)
-            moves = (moves * divide(1, totals, 0.0) - share[units]) * (totals != 0)
-            moves = np.moveaxis(moves * np.sqrt(scales)[:, None, None], 0, 1)
-            if size < len(scales):
-                moves = moves.transpose(0, 2, 1)
-            moves = np.ascontiguousarray(moves)
-            form = moves @ moves.transpose(0, 2, 1)
-            squares = np.einsum("dij,dij->d", form, form)
+            own = share[units, None].astype(np.float32)
+            moves = factors[record[units]] * own
+            totals = moves.sum(axis=1, keepdims=True)
+            moves *= (roots * divide(1, totals, 0.0)).astype(np.float32)
+            moves -= own * (roots * (totals != 0))
+            turned = moves.transpose(0, 2, 1)
+            form = moves @ turned if size < len(scales) else turned @ moves
+            squares = np.einsum("dij,dij->d", form, form, dtype=float)
             expected[domains] = np.einsum("dii->d", form)
             freedom[domains] = divide(expected[domains] ** 2, squares, 0.0)  # Satterthwaite's
     return freedom, expected

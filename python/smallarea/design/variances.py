@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from smallarea.calibration.solver import replicate, warn_unmet
-from smallarea.data.sampling import CANCELED, Sampling
+from smallarea.data.sampling import CANCELED, Sampling, net_variance
 from smallarea.data.survey import Survey
 from smallarea.design import hidden_clusters
 from smallarea.numerics.regression import pseudo_inverse
@@ -148,6 +148,17 @@ class Variances:
             return [_poisson(self.survey.weight_values, each) for each in influences]
         return [_linearized(self.survey, each) for each in influences]
 
+    def linear_and_joint(
+        self, influences: Sequence[Influence], others: Sequence[Influence]
+    ) -> tuple[list[Floats], list[Factors]]:
+        """The variances of `influences`, and the errors of their statistics and the `others`."""
+        every = Influence.side_by_side([*influences, *others])
+        factors = self.factors(every)
+        if every.shared is not None or self.survey.calibrations or self.method != "linearization":
+            return self.linear(influences), factors
+        found = net_variance(*(each.loadings.T for each in factors))
+        return np.split(found, np.cumsum([each.own.shape[1] for each in influences]))[:-1], factors
+
     def factors(self, influence: Influence) -> list[Factors]:
         """The errors of linear statistics, with a row for each."""
         if self.method == "replicates":
@@ -277,7 +288,9 @@ def _kept(parts: list[Arrays], statistics: int) -> Factors:
 
 
 def _scaled(matrix: Any, by_row: Floats) -> sparse.csr_array:
-    return sparse.diags_array(by_row, format="csr") @ matrix
+    rows = matrix.tocsr()
+    entries = rows.data * np.repeat(by_row, np.diff(rows.indptr)), rows.indices, rows.indptr
+    return sparse.csr_array(entries, shape=rows.shape, copy=True)
 
 
 def _poisson(weights: Floats, influence: Influence) -> Floats:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -91,11 +92,7 @@ class RatioMeasure(Measure):
 
     def line_slopes(self, weights: Floats, group: Ints, groups: int) -> Floats:
         """The derivative of each group's figure (a row) by each of `lines` (a column)."""
-
-        def total(per_unit: Any) -> Floats:
-            by_record = weights * self.by_record(per_unit, len(weights))
-            return floats(np.bincount(group, by_record, groups))
-
+        total = partial(self._totals, weights, group, groups)
         slopes = np.zeros((groups, len(self.lines)))
         for at, line in enumerate(self.lines):
             slopes[:, at] = total(line.numerator)
@@ -104,6 +101,14 @@ class RatioMeasure(Measure):
                 moved = divide(total(self.numerator), below, 0.0) * total(line.denominator)
                 slopes[:, at] = divide(slopes[:, at] - moved, below, 0.0)
         return slopes
+
+    def _totals(self, weights: Floats, group: Ints, groups: int, per_unit: Floats) -> Floats:
+        return floats(np.bincount(group, weights * self.by_record(per_unit, len(weights)), groups))
+
+    def values(self, weights: Floats, group: Ints, groups: int) -> Floats:
+        total = partial(self._totals, weights, group, groups)
+        above = total(self.numerator)
+        return above if self.denominator is None else divide(above, total(self.denominator))
 
     def linearize(self, weights: Floats, group: Ints, groups: int) -> tuple[Floats, Floats]:
         above = self.by_record(self.numerator, len(weights))
