@@ -10,6 +10,7 @@ import smallarea as sa
 from smallarea.data import predictors as encoding
 from smallarea.data.formulas import require_safe, response_of, split_formula
 from smallarea.data.predictors import Predictors
+from smallarea.data.random_terms import MixedTerms
 
 
 @pytest.fixture
@@ -156,3 +157,39 @@ def test_a_job_files_formula_cannot_run_code(job, frame, tmp_path, option):
     assert outcome.code == 2
     assert "not allowed" in outcome.err
     assert not marker.exists()
+
+
+@pytest.mark.parametrize(
+    ("text", "fixed", "random"),
+    [
+        ("(1|a)", "1", [("1", "a", True)]),
+        ("x + (0 + x | a) - 1", "x - 1", [("0 + x", "a", True)]),
+        ("-1 + (x + z)**2 + (log(x) || a:b)", "- 1 + (x + z)**2", [("log(x)", "a:b", False)]),
+        ("(1 | a/`b + c`) + x", "x", [("1", "a", True), ("1", "b + c:a", True)]),
+        ("I((x > 1) | (z > 1)) + `u|v`", "I((x > 1) | (z > 1)) + `u|v`", []),
+    ],
+)
+def test_random_effects_are_read_in_lme4s_notation(text, fixed, random):
+    found = MixedTerms.of(text)
+    assert found.fixed == fixed
+    assert [(term.terms, term.name, term.correlated) for term in found.random] == random
+
+
+@pytest.mark.parametrize(
+    "text", ["x + 1 | a", "(| a)", "(1 | a + b)", "(1 | a | b)", "x - (1 | a)"]
+)
+def test_a_garbled_random_effect_is_refused(text):
+    with pytest.raises(sa.InputError, match="random effect|taken away"):
+        MixedTerms.of(text)
+
+
+def test_a_job_files_rules_reach_into_random_effects_and_offsets():
+    require_safe("y ~ x + (log(x) | a/b) + offset(log(years))")
+    for term in ("(print(x) | a)", "offset(print(x))"):
+        with pytest.raises(sa.InputError, match="not allowed"):
+            require_safe(f"y ~ x + {term}")
+
+
+def test_other_methods_point_a_random_effect_to_mixed_model():
+    with pytest.raises(sa.InputError, match="sa.mixed_model"):
+        Predictors.fit("y ~ x + (1 | a)", pd.DataFrame({"x": [1, 2], "a": 1}), "the survey")

@@ -5,12 +5,13 @@ import pickle
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import sparse
 from scipy.special import expit, logsumexp, ndtr
 from scipy.stats import gamma
 
+from bym2_sampler import share_prior, structured_covariance
 from smallarea import InputError
 from smallarea.numerics.latent import Effect, Graph, LatentModel, SpatialEffect
-from support.bym2 import archipelago, share_cdf, structured_covariance
 
 FAMILIES = ["gaussian", "binomial", "poisson"]
 
@@ -28,6 +29,13 @@ def villages(family, seed=0, areas=20, spread=0.6):
     x = np.c_[np.ones(len(village)), rng.normal(5, 2, len(village))]
     effects = rng.normal(0, spread, areas)[village // 3] + rng.normal(0, spread, 3 * areas)[village]
     return x, village, outcomes(family, x @ [-1.5, 0.2] + effects, rng)
+
+
+def archipelago():
+    """A mainland of 36 areas, a road of 30, a triangle, a pair and two islands."""
+    road = [sparse.diags_array([np.ones(n - 1)] * 2, offsets=[-1, 1]) for n in (6, 30, 2)]
+    parts = [sparse.kronsum(road[0], road[0]), road[1], 1 - np.eye(3), road[2], np.zeros((2, 2))]
+    return sparse.csr_array(sparse.block_diag(parts))
 
 
 def nested(village):
@@ -80,13 +88,11 @@ def test_a_spatial_fit_is_the_dense_one(islands):
 
 def test_a_spatial_posterior_is_the_integral_over_its_priors(islands):
     model, y, oracle, structured = islands
-    edges = np.linspace(0, 1, 26)
-    prior = np.diff(np.r_[0, share_cdf(structured)(edges[1:])])
-    logs, means, variances = [], [], []
-    for share, mass in zip((edges[1:] + edges[:-1]) / 2, prior, strict=True):
+    shares, logs, means, variances = np.arange(0.02, 1, 0.04), [], [], []
+    for share, prior in zip(shares, share_prior(structured)(shares), strict=True):
         for deviation in np.arange(4, 25, 1.0):
             value, mean, variance = oracle(deviation**2 * (1 - share), deviation**2 * share)
-            logs.append(value + np.log(mass) + np.log(0.01) * deviation / 30)
+            logs.append(value + prior + np.log(0.01) * deviation / 30)
             means.append(mean), variances.append(variance)
     weights, means = np.exp(logs - logsumexp(logs)), np.array(means)
     spread = np.sqrt(weights @ (variances + (means - weights @ means) ** 2))
@@ -144,6 +150,8 @@ def test_draws_have_the_marginal_moments(family):
         assert np.abs((eta.mean(axis=0) - marginals.mean) / eta.std(axis=0)).max() < 0.08
         assert_allclose(eta.std(axis=0), np.sqrt(marginals.variance), rtol=0.06)
         assert_allclose(np.cov(draws.beta.T), posterior.covariance, rtol=0.15)
+        gaps = draws.effects[0].mean(axis=0) - posterior.effects[0]
+        assert np.abs(gaps / draws.effects[0].std(axis=0)).max() < 0.08
         unseen = np.cov(draws.effects[0][:, -1].T)
         assert_allclose(np.trace(np.atleast_2d(unseen)), np.trace(posterior.covariances[0]), 0.15)
     assert (posterior.draw(3000, seed=1).beta == draws.beta).all()

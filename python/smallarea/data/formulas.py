@@ -6,6 +6,7 @@ import ast
 import re
 from typing import Any
 
+from smallarea.data.random_terms import MixedTerms
 from smallarea.runtime.errors import InputError, listing
 
 #: All that a formula from a job file may call.
@@ -43,6 +44,11 @@ def parse_terms(terms: str) -> Any:
     """A right-hand side, as formulaic reads it."""
     from formulaic import Formula
 
+    if MixedTerms.of(terms).fixed != terms:
+        raise InputError(
+            f"The formula '{terms}' has a random effect or an offset, which only "
+            "sa.mixed_model takes. Use that, or remove the term."
+        )
     try:
         parsed = Formula(terms)
         _ = [term.factors for term in parsed]
@@ -58,7 +64,8 @@ def first_line(error: Exception) -> str:
 def _syntax(terms: str) -> list[tuple[ast.AST, dict[str, str]]]:
     """Each factor as Python syntax, with the column that each quoted name stands for."""
     trees: list[tuple[ast.AST, dict[str, str]]] = []
-    for factor in dict.fromkeys(f for term in parse_terms(terms) for f in term.factors):
+    parsed = [term for part in MixedTerms.of(terms).parts for term in parse_terms(part)]
+    for factor in dict.fromkeys(f for term in parsed for f in term.factors):
         if factor.eval_method.value == "lookup":
             trees.append((ast.Name(factor.expr, ast.Load()), {}))
         elif factor.eval_method.value == "python":
@@ -93,8 +100,8 @@ def columns_in(terms: str) -> tuple[list[str], set[str]]:
 def columns_of(terms: str) -> list[str]:
     """The data columns that a right-hand side reads.
 
-    >>> columns_of("log(age) + C(tenure)")
-    ['age', 'tenure']
+    >>> columns_of("log(age) + C(tenure) + (age | town)")
+    ['age', 'tenure', 'town']
     """
     return columns_in(terms)[0]
 

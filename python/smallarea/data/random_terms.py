@@ -30,7 +30,7 @@ class MixedTerms:
 
     >>> parts = MixedTerms.of("x + (x || region/town) - 1 + offset(log(years))")
     >>> parts.fixed, parts.offset, [term.name for term in parts.random]
-    ('x - 1', 'log(years)', ['region', 'region:town'])
+    ('x - 1', 'log(years)', ['region', 'town:region'])
     """
 
     fixed: str
@@ -68,7 +68,7 @@ class MixedTerms:
 
 
 def _random_terms(piece: str, sides: list[str]) -> list[RandomTerm]:
-    """`a/b` is short for `a` and `a:b`."""
+    """`a/b` is short for `a` and `b:a`."""
     levels = [[name.strip() for name in _split(x, ":")[::2]] for x in _split(sides[-1], "/")[::2]]
     names = [name for level in levels for name in level]
     if len(sides) > 3 or not sides[0].strip() or not all(map(_COLUMN.fullmatch, names)):
@@ -76,9 +76,9 @@ def _random_terms(piece: str, sides: list[str]) -> list[RandomTerm]:
             f"Cannot read the random effect {piece}. It has terms, a bar and then columns of "
             "groups, as in (1 | area), (1 + x | area:sex) or (x || area/village)."
         )
-    found, groups = [], []
+    found, groups = [], list[str]()
     for level in levels:
-        groups += [name.strip("`") for name in level]
+        groups = [*(name.strip("`") for name in level), *groups]
         found.append(RandomTerm(sides[0].strip(), tuple(dict.fromkeys(groups)), sides[1] == "|"))
     return found
 

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from smallarea.numerics.latent.effects import Effect
-from smallarea.numerics.latent.fit import fit_gaussian
+from smallarea.numerics.latent.fit import LatentFit, fit_gaussian
 from smallarea.numerics.latent.integration import integrate
 from smallarea.numerics.latent.likelihoods import Conditional, Counts, Gaussian, Sites
 from smallarea.numerics.latent.marginals import Marginals
@@ -23,6 +23,7 @@ FURTHEST = 25.0
 NEGLIGIBLE = 2e-4
 #: Of expectation propagation: at a node, and where its gradient is differenced.
 LOOSE, TIGHT = 1e-2, 1e-5
+NOT_FOUND = "The model's posterior cannot be found. Use fewer terms or effects."
 
 
 @dataclass(frozen=True)
@@ -44,8 +45,16 @@ class _Node:
     dispersion: float
     beta: Floats
     root: Floats
+    variables: Floats
     #: In single precision, which is ample for a site and halves the memory.
     stored: tuple[np.ndarray, np.ndarray] | None
+
+    @classmethod
+    def of(cls, theta: Floats, found: Conditional) -> _Node:
+        (beta, root), (precision, linear) = found.normal.coefficients(), found.sites
+        stored = (precision.astype("f4"), linear.astype("f4")) if found.moments else None
+        root, variables = root.reshape(len(beta), len(beta)), found.normal.effects()[0]
+        return cls(theta, found.dispersion, beta, root, variables, stored)
 
     @property
     def sites(self) -> Sites | None:
@@ -65,7 +74,7 @@ class LatentPosterior:
         density = _Density(likelihood)
         count, first = len(density.start), density.objective(density.start)
         if not np.isfinite(first[0]):
-            raise InputError("The model's posterior cannot be found. Use fewer terms or effects.")
+            raise InputError(NOT_FOUND)
         values, vectors = curvature(density.objective, density.start, first[1], count, 0.1)
         inverse = vectors / values @ vectors.T
         mode = minimize(density.objective, density.start, inverse, 0.01, start=first)
@@ -75,6 +84,13 @@ class LatentPosterior:
         kept = np.sort(order[np.cumsum(weights[order]) > NEGLIGIBLE])
         nodes = [node for at in kept if (node := density.nodes[at])]
         return cls(likelihood, nodes, weights[kept] / weights[kept].sum())
+
+    @classmethod
+    def given(cls, fit: LatentFit) -> LatentPosterior:
+        """With the effects' variances fixed at their estimates, as in empirical best prediction."""
+        if (found := fit.likelihood.conditional(fit.theta, fit.sites, LOOSE)) is None:
+            raise InputError(NOT_FOUND)
+        return cls(fit.likelihood, [_Node.of(fit.theta, found)], np.ones(1))
 
     @cached_property
     def _variances(self) -> Floats:
@@ -95,6 +111,17 @@ class LatentPosterior:
     @property
     def beta(self) -> Floats:
         return self.weights @ self._betas
+
+    @cached_property
+    def effects(self) -> list[Floats]:
+        """The mean of each effect, with a row for each group."""
+        structure, weights = self.likelihood.structure, self.weights * self.likelihood.unit
+        means = [np.zeros((len(at.variables), len(at.to_terms))) for at in structure.placements]
+        for node, weight in zip(self.nodes, weights, strict=True):
+            each = zip(means, structure.placements, structure.roots(node.theta), strict=True)
+            for mean, place, root in each:
+                mean += weight * node.variables[place.variables] @ root.T
+        return means
 
     @property
     def covariance(self) -> Floats:
@@ -254,10 +281,5 @@ class _Density:
             self.nodes.append(None)
             return -np.inf
         prior, found = pair
-        beta, root = found.normal.coefficients()
-        stored = None
-        if isinstance(self.likelihood, Counts):
-            stored = found.sites[0].astype(np.float32), found.sites[1].astype(np.float32)
-        root = root.reshape(len(beta), len(beta))
-        self.nodes.append(_Node(prior[:-1], found.dispersion, beta, root, stored))
+        self.nodes.append(_Node.of(prior[:-1], found))
         return found.log_likelihood + prior[-1]
