@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from smallarea.design import hidden_clusters
 from smallarea.design.variances import Variances
-from smallarea.runtime.arrays import Floats, Ints, divide, floats
+from smallarea.runtime.arrays import Flags, Floats, Ints, divide, floats
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Domains:
         cls, variances: Variances, record: Ints, domain: Ints, pool: Ints, sizes: Any = 1.0
     ) -> Domains:
         survey = variances.survey
-        sampling, clusters = survey.sampling, len(survey.sampling.stratum)
+        sampling, clusters = variances.sampling, len(variances.sampling.stratum)
         pairs = domain.astype(np.int64) * clusters + sampling.cluster[record]
         cells, cell = np.unique(pairs, return_inverse=True)
         stratum, mass = sampling.stratum[cells % clusters], survey.weight_values[record] * sizes
@@ -99,9 +100,35 @@ class Domains:
 
     @cached_property
     def degrees_of_freedom(self) -> Floats:
-        """One less than the effective number of clusters."""
-        effective = divide(1, self.of_clusters, 1.0)
-        return np.clip(effective - 1, 1, self.variances.degrees_of_freedom)
+        """One less than the effective number of clusters, or what the replicates show if fewer."""
+        freedom = np.minimum(divide(1, self.of_clusters, 1.0) - 1, self._of_replicates[0])
+        return np.clip(freedom, 1, self.variances.degrees_of_freedom)
+
+    @cached_property
+    def _of_replicates(self) -> tuple[Any, Any]:
+        survey, supplied = self.variances.survey, self.variances.supplied
+        if supplied is None or survey.replicates is None:
+            return np.inf, np.inf
+        weights = supplied, survey.replicates.scales, survey.design_weights
+        return hidden_clusters.freedom_and_expectation(
+            *weights, self.record, self.domain, self.share, len(self)
+        )
+
+    @property
+    def replicate_shortfall(self) -> Floats:
+        """As `shortfall`, for a mean that is computed afresh in each replicate.
+
+        A jackknife has none. Replicates that move the weights gently have all of linearization's.
+        """
+        shortfall = divide(self.of_units * self.unsampled, self._of_replicates[1], 1.0)
+        return np.clip(shortfall, 1, 1 + 1 / self.degrees_of_freedom)
+
+    @property
+    def are_independent(self) -> Flags:
+        """Where no two units share a cluster, be it declared or hidden in the replicates."""
+        most = np.minimum(divide(1, self.of_units, 1.0) - 1, self.variances.degrees_of_freedom)
+        unclustered = (self.n == self.clusters) & (self._of_replicates[0] >= 0.4 * most)
+        return unclustered & (self.variances.survey.psu is None)
 
     @cached_property
     def shortfall(self) -> Floats:
@@ -110,11 +137,14 @@ class Domains:
         Residuals from the domain's own mean are too small. With m equal clusters that a large
         stratum happened to put there, the factor is m / (m - 1). For a whole stratum it is 1.
         """
-        sampled = self.variances.survey.sampling.sampled[self.cell_stratum]
+        sampled = self.variances.sampling.sampled[self.cell_stratum]
         scale = 1.0 if self.variances.method == "poisson" else divide(sampled, sampled - 1, 1.0)
         kept = 1 - 2 * self.cell_share + self.of_clusters[self.cell_domain]
         expected = self.sum_cells(scale * self.cell_share**2 * kept)
-        return np.where(self.clusters > 1, divide(self.of_clusters, expected, 1.0).clip(1), 1.0)
+        found = np.where(self.clusters > 1, divide(self.of_clusters, expected, 1.0).clip(1), 1.0)
+        return (
+            found if self.variances.supplied is None else np.fmax(found, self.replicate_shortfall)
+        )
 
     def centered(self, values: Floats) -> Floats:
         return values - self.sum(self.share * values)[self.domain]
