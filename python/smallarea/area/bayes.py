@@ -12,7 +12,7 @@ import numpy as np
 
 from smallarea.area.components import METHODS, Regression
 from smallarea.area.independent import Model
-from smallarea.area.problem import Prediction
+from smallarea.area.predictions import Prediction
 from smallarea.results.intervals import NORMAL_QUANTILE
 from smallarea.runtime.arrays import Floats, divide
 from smallarea.runtime.executors import spans

@@ -13,28 +13,33 @@ from smallarea.area import bayes, resampling
 from smallarea.area.components import METHODS, Method
 from smallarea.area.independent import Model, Parameters, analytic, slud_maiti
 from smallarea.area.inputs import Design, Rows
+from smallarea.area.linearization import Fitter, fit_problems
 from smallarea.area.measurement import NoisyModel, read_errors
 from smallarea.area.options import (
+    ROUGH_STEP,
     BackTransform,
     Criterion,
+    Family,
     Options,
     Transform,
     Uncertainty,
     WithoutVariance,
 )
-from smallarea.area.problem import (
+from smallarea.area.predictions import (
     Fitted,
     Prediction,
-    Problem,
+    coefficient_factors,
     coefficients,
     criteria,
-    read_model,
 )
+from smallarea.area.problem import Problem, read_model
+from smallarea.area.reporting import Part, report
+from smallarea.area.responses import Response
 from smallarea.data.read import Source
 from smallarea.results.estimates import Estimates
 from smallarea.runtime.arguments import from_arguments
 from smallarea.runtime.arrays import Ints
-from smallarea.runtime.errors import InputError, warn
+from smallarea.runtime.errors import InputError
 from smallarea.runtime.executors import Executor
 from smallarea.runtime.methods import Fit, method
 
@@ -59,6 +64,13 @@ def fay_herriot(
     shift: float = 0,
     effective_size: str | None = None,
     covariate_variance: Mapping[Any, str] | None = None,
+    family: Family | None = None,
+    exposure: str | None = None,
+    smooth: bool = True,
+    standard_error: str | None = None,
+    margin_of_error: str | None = None,
+    margin_level: float | None = None,
+    cv: str | None = None,
     without_variance: WithoutVariance | None = None,
     bounds: Sequence[float] | None = None,
     bootstrap: int | None = None,
@@ -138,7 +150,7 @@ def fay_herriot(
     uncertainty, spare = requirements(options)
     problem, design, _ = read_model(formula, Rows.read(data, area), options, spare)
     fit = prepare_plain(problem, design, options, uncertainty)
-    return lambda: problem.estimates(fit(), "fay_herriot")
+    return lambda: report(fit(), design, "fay_herriot")
 
 
 def requirements(options: Options) -> tuple[Uncertainty, int]:
@@ -158,8 +170,7 @@ def requirements(options: Options) -> tuple[Uncertainty, int]:
     return uncertainty, spare + (uncertainty.method == "jackknife")
 
 
-def model_of(problem: Problem, design: Design, method: Method, order: Ints | slice) -> Model:
-    response = problem.response
+def model_of(response: Response, design: Design, method: Method, order: Ints | slice) -> Model:
     sampled = response.sampled
     direct, sampling = (np.where(sampled, x, 0.0) for x in (response.direct, response.variance))
     return Model(design.basis[order], direct[order], sampling[order], sampled[order], method)
@@ -167,21 +178,38 @@ def model_of(problem: Problem, design: Design, method: Method, order: Ints | sli
 
 def prepare_plain(
     problem: Problem, design: Design, options: Options, uncertainty: Uncertainty
-) -> Fit[Fitted]:
+) -> Fit[list[Part]]:
+    fitter = plain_fitter(problem, design, options, uncertainty)
+    return partial(fit_problems, [problem], fitter, uncertainty)
+
+
+def plain_fitter(
+    problem: Problem, design: Design, options: Options, uncertainty: Uncertainty
+) -> Fitter:
     # Replicates must not depend on the order of the rows; nothing else is worth a sort.
     resampled = uncertainty.replicates > 0 or uncertainty.method == "jackknife"
     order = problem.rows.areas.order() if resampled else slice(None)
-    model = model_of(problem, design, METHODS.get(options.method, bayes.DENSITY), order)
+    method, noise = METHODS.get(options.method, bayes.DENSITY), {}
     if options.covariate_variance is not None:
         errors, to_noisy = read_errors(options.covariate_variance, problem.rows, design)
-        model = NoisyModel(**vars(model), errors=errors[order], to_noisy=to_noisy)
+        noise = {"errors": errors[order], "to_noisy": to_noisy}
     if uncertainty.method == "jackknife":
-        resampling.require_deletable(model, problem.rows.labels[order])
-    fit = partial(_fit, model, design, options, uncertainty)
-    return fit if isinstance(order, slice) else lambda: fit().take(np.argsort(order))
+        first = model_of(problem.response, design, method, order)
+        resampling.require_deletable(first, problem.rows.labels[order])
+
+    def fit(responses: list[Response], asked: Uncertainty | None, _: Fitted | None) -> list[Fitted]:
+        model = model_of(responses[0], design, method, order)
+        fitted = _fit(
+            NoisyModel(**vars(model), **noise) if noise else model, design, options, asked
+        )
+        return [fitted if isinstance(order, slice) else fitted.take(np.argsort(order))]
+
+    return fit
 
 
-def _fit(model: Model, design: Design, options: Options, uncertainty: Uncertainty) -> Fitted:
+def _fit(model: Model, design: Design, options: Options, uncertainty: Uncertainty | None) -> Fitted:
+    is_bayes = options.method == "bayes" and uncertainty is not None
+    uncertainty = uncertainty or ROUGH_STEP
     scores, remark, count = {}, "", int(model.sampled.sum())
     if isinstance(model, NoisyModel):
         parameters = model.fit(model.direct[None])
@@ -189,7 +217,7 @@ def _fit(model: Model, design: Design, options: Options, uncertainty: Uncertaint
         prediction = Prediction(mean, model.basis @ parameters.beta[0], g1, g1)
         covariance = model.beta_covariance(parameters)
         remark = ", and allows for the errors in the covariates"
-    elif options.method == "bayes":
+    elif is_bayes:
         posterior = bayes.Posterior.of(model.regress())
         variance = np.array([posterior.weights @ posterior.variances])
         parameters = Parameters(posterior.beta[None], variance)
@@ -211,20 +239,22 @@ def _fit(model: Model, design: Design, options: Options, uncertainty: Uncertaint
         prediction = replace(prediction, mse=resampling.bootstrap(model, parameters, uncertainty))
     beta, table = coefficients(design, parameters.beta[0], covariance)
     area_variance = float(parameters.variance[0])
-    if boundary := area_variance == 0:
-        remedy = "method='adjusted_reml' (or 'adjusted_reml_yl', or 'bayes'), which is never zero"
-        warn(
-            "The area variance is estimated as zero, on the boundary, so the regression is taken "
-            "to explain every difference between areas, and the MSE may be too small."
-            + f" Try an adjusted likelihood: {remedy}."
-            * (options.covariate_variance is None)
-        )
+    boundary, unexplained = area_variance == 0, model.unexplained(parameters)[0]
+    warning = (
+        "The area variance is estimated as zero, on the boundary, so the regression is taken to "
+        "explain every difference between areas, and the MSE may be too small."
+    ) + (
+        " Try an adjusted likelihood: method='adjusted_reml' (or 'adjusted_reml_yl', or 'bayes'), "
+        "which is never zero."
+    ) * (options.covariate_variance is None)
     return Fitted(
         prediction,
-        model.influence(model.unexplained(parameters)[0], prediction.synthetic),
+        model.influence(unexplained, prediction.synthetic),
         {"beta": beta, "area_variance": area_variance, "boundary": boundary, **scores},
         {"coefficients": table},
         uncertainty.describe(remark),
         has_mse=uncertainty.method != "none",
         status="boundary" if boundary else "ok",
+        warnings=(warning,) * boundary,
+        shared=(coefficient_factors(model.pull(unexplained)[:, None] * model.basis, covariance),),
     )

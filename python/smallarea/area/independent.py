@@ -8,7 +8,7 @@ import numpy as np
 
 from smallarea.area import components
 from smallarea.area.components import Method, Regression, Sample
-from smallarea.area.problem import Influence, Prediction
+from smallarea.area.predictions import Influence, Prediction
 from smallarea.runtime.arrays import Flags, Floats, divide, floats
 
 

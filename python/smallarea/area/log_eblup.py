@@ -3,37 +3,40 @@
 from __future__ import annotations
 
 import inspect
-from dataclasses import dataclass, replace
-from functools import wraps
+from dataclasses import replace
+from functools import cache, wraps
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from smallarea.area.fay_herriot import Estimation, Mse, prepare_plain, requirements
-from smallarea.area.inputs import Design, Response, Rows
+from smallarea.area.inputs import Design, Rows
+from smallarea.area.log_means import LogMeans
 from smallarea.area.lognormal import Lognormal, lognormal_of
 from smallarea.area.options import (
     Options,
     Structure,
 )
-from smallarea.area.problem import Fitted, Problem, neighbor_weights, stacked
+from smallarea.area.problem import Problem, neighbor_weights
+from smallarea.area.reporting import Part, report
 from smallarea.area.scales import Log
 from smallarea.area.spatial_fay_herriot import MSE_METHODS, prepare_spatial
 from smallarea.data.census import Census
 from smallarea.data.codes import Codes
-from smallarea.data.columns import numbers, rows_named
 from smallarea.data.formulas import columns_of, response_of, split_formula
 from smallarea.data.neighbors import Neighbors
 from smallarea.data.predictors import Predictors, require_full_rank
 from smallarea.data.read import Source
 from smallarea.data.survey import Survey, as_survey
 from smallarea.indicators.binding import check_indicators, require_distinct
-from smallarea.indicators.kinds import Indicator, Mean
+from smallarea.indicators.kinds import Indicator, Mean, Total
+from smallarea.indicators.measures import Measure
+from smallarea.indicators.relative import weighted_measures
 from smallarea.results.estimates import Estimates
 from smallarea.runtime.arguments import from_arguments
-from smallarea.runtime.arrays import Floats, Ints, divide, floats
-from smallarea.runtime.errors import InputError, listing, one_of, real_number
+from smallarea.runtime.arrays import Floats, Ints, floats
+from smallarea.runtime.errors import InputError, listing, one_of, real_number, warn
 from smallarea.runtime.executors import Executor
 from smallarea.runtime.groups import sums_by
 from smallarea.runtime.methods import Fit, method
@@ -88,7 +91,7 @@ def log_eblup(
     formula : str
         The variable on its own scale, and its predictors.
     survey : Survey
-        Unit records with an area. Weights are used; strata and clusters are not.
+        Unit records with an area. Its weights and clusters are used.
     census : path or frame, optional
         The predictors of every area, as records or as a row of means each. Without it the survey's
         own means are used, as in the paper, and only sampled areas are estimated.
@@ -141,39 +144,74 @@ def log_eblup(
     if back_transform == "published" and not all(isinstance(each, Mean) for each in chosen):
         raise InputError("back_transform='published' gives only a Mean. Use 'corrected'.")
     require_distinct([each.label for each in chosen])
-    shapes = [lognormal_of(each, name, scale.shift, logs.within, sizes) for each in chosen]
+    measures = [
+        weighted_measures(x, survey.data, "the survey", survey.weight_values)[0] for x in chosen
+    ]
+    shapes = [
+        lognormal_of(indicator, measure, name, scale.shift, logs.within, sizes)
+        for indicator, measure in zip(chosen, measures, strict=True)
+    ]
     rows = Rows(pd.DataFrame(index=range(len(areas))), areas, np.arange(len(areas)))
     problem = Problem(rows, scale, *logs.responses(name, scale))
-    design = Design.of(terms, means, problem.response.sampled, spare)
-    if (weights := neighbor_weights(areas, options)) is None:
-        fit_logs = prepare_plain(problem, design, options, uncertainty)
-    else:
-        fit_logs = prepare_spatial(problem, design, weights, options, uncertainty)
-    omissions = ["the clustering of the sample"] * (survey.psu is not None)
-    if back_transform == "published":
-        omissions.append("the gap between geometric and arithmetic means")
+    design = Design.of(terms, means, problem.response.sampled, spare).warn_of_remote(rows)
+    weights = neighbor_weights(areas, options)
 
-    def estimates(fitted: Fitted, indicator: Indicator, shape: Lognormal) -> Estimates:
-        own = replace(problem.original, name=indicator.label)
+    def prepare(posed: Problem) -> Fit[Part]:
+        if weights is None:
+            fit = prepare_plain(posed, design, options, uncertainty)
+        else:
+            fit = prepare_spatial(posed, design, weights, options, uncertainty)
+        return cache(lambda: fit()[0])
+
+    fit_logs, fit_means = prepare(problem), None
+    is_published, is_additive = (
+        back_transform == "published",
+        [isinstance(x, Mean | Total) for x in chosen],
+    )
+    if not (is_published or logs.has_lognormal_mean) and any(is_additive):
+        fit_means = prepare(
+            Problem.linearized(rows, scale, logs.arithmetic_means(name), "gaussian")
+        )
+    omissions = ["the gap between geometric and arithmetic means"] * is_published
+    if not (all(is_additive) or (logs.has_lognormal_shape and logs.has_lognormal_mean)):
+        omissions.append("the bias of a lognormal shape, which the survey contradicts")
+        warn(
+            f"'{name}' is not lognormal within the areas, so its quantiles and poverty measures "
+            "may be biased, and are not rated reliable. Use direct and then fay_herriot."
+        )
+
+    def part(indicator: Indicator, measure: Measure, shape: Lognormal) -> Part:
+        is_of_means = fit_means is not None and isinstance(indicator, Mean | Total)
+        posed, fitted = fit_means() if fit_means and is_of_means else fit_logs()
+        own = replace(posed.original, name=indicator.label, adds=measure.adds, sizes=sizes)
         if not isinstance(indicator, Mean):
-            measure, unknown = indicator.measures(survey.data)[0], np.full(len(areas), np.nan)
             direct = measure.values(survey.weight_values, area_of, len(areas))
-            own = replace(own, direct=np.where(own.sampled, direct, np.nan), variance=unknown)
-        # The paper's equations 11 and 12 take the whole MSE as the lognormal's variance.
-        prediction = replace(fitted.prediction, g1=fitted.prediction.mse)
-        if back_transform == "corrected":
-            prediction = shape.shifted(fitted.prediction, logs.freedom)
-        posed = Problem(rows, shape, own, replace(problem.response, bounds=shape.bounds))
-        fitted = replace(fitted, prediction=prediction)
-        return posed.estimates(fitted, "log_eblup", complete=not omissions)
-
-    def fit() -> Estimates:
-        fitted = fit_logs()
-        fitted.parameters["unit_variance"] = logs.pooled
+            direct = np.where(own.sampled, direct, np.nan)
+            own = replace(own, direct=direct, variance=direct * np.nan)
+        if is_published:
+            # The paper's equations 11 and 12 take the whole MSE as the lognormal's variance.
+            fitted = replace(
+                fitted, prediction=replace(fitted.prediction, g1=fitted.prediction.mse)
+            )
+        elif is_of_means:
+            fitted = fitted.remarking("is of a model of the means, as the values are not lognormal")
+        else:
+            fitted = shape.shifted(fitted, logs.freedom, _line_error(survey, measure, scale.shift))
         fitted = fitted.remarking(f"leaves out {' and '.join(omissions)}") if omissions else fitted
-        return stacked([estimates(fitted, *each) for each in zip(chosen, shapes, strict=True)])
+        fitted = replace(fitted, parameters=fitted.parameters | {"unit_variance": logs.pooled})
+        return Problem(rows, shape, own, replace(posed.response, bounds=shape.bounds)), fitted
 
-    return fit
+    return lambda: report(
+        list(map(part, chosen, measures, shapes)), design, "log_eblup", not omissions
+    )
+
+
+def _line_error(survey: Survey, measure: Measure, shift: float) -> float:
+    """The sampling variance of the logarithm of a poverty line that follows the median."""
+    for line in getattr(measure, "lines", ()):
+        terms = survey.weight_values * line.influence / (line.value + shift)
+        return float(survey.sampling.variance(terms[:, None])[0])
+    return 0.0
 
 
 def _covariates(
@@ -207,60 +245,3 @@ def _covariates(
         means,
         sizes if is_counted else None,
     )
-
-
-@dataclass(frozen=True)
-class LogMeans:
-    """What the survey says of each area. Means are NaN where it has no record."""
-
-    n: Ints
-    #: Kish's effective sample size.
-    effective: Floats
-    mean: Floats
-    mean_log: Floats
-    #: The variance of the logarithms within each area, and its degrees of freedom.
-    within: Floats
-    freedom: Floats
-    pooled: float
-
-    @classmethod
-    def of(
-        cls, survey: Survey, name: str, area_of: Ints, count: int, shift: float, unit_variance: str
-    ) -> LogMeans:
-        values, weights = numbers(survey.data, name, "the survey"), survey.weights.to_numpy()
-        if (outside := values + shift <= 0).any():
-            raise InputError(
-                f"'{name}' has no logarithm in {rows_named(outside)} of the survey, where it is "
-                f"zero or negative. A shift above {0 - values.min():g} would do, such as "
-                f"shift={1 - values.min():g}."
-            )
-        if (weights < 0).any():
-            raise InputError("log_eblup cannot use negative weights. Calibrate within bounds.")
-        total = np.bincount(area_of, weights, count)
-
-        def mean(of: Floats) -> Floats:
-            return divide(np.bincount(area_of, weights * of, count), total)
-
-        logs = np.log(values + shift)
-        effective = divide(total**2, np.bincount(area_of, weights**2, count), 0.0)
-        gaps = logs - np.nan_to_num(mean(logs))[area_of]
-        squares, freedom = effective * np.nan_to_num(mean(gaps**2)), np.maximum(effective - 1, 0)
-        least = (1e-12 * np.abs(logs).max()) ** 2
-        if freedom.sum() < 1e-9 or squares.sum() <= least * freedom.sum():
-            raise InputError(
-                f"'{name}' does not vary within any area, so its sampling variance is unknown. "
-                "For one figure an area, use fay_herriot with transform='log'."
-            )
-        pooled = float(squares.sum() / freedom.sum())
-        # An area with one record, or with equal ones, would pass for exact.
-        own = (unit_variance == "area") & (freedom > 0.5) & (squares > least * freedom)
-        within = np.where(own, divide(squares, freedom), pooled)
-        n = np.bincount(area_of[weights > 0], minlength=count)
-        freedom = np.where(own, freedom, freedom.sum())
-        return cls(n, effective, mean(values), mean(logs), within, freedom, pooled)
-
-    def responses(self, name: str, scale: Log) -> tuple[Response, Response]:
-        """On the variable's own scale, and on that of the model."""
-        variance = divide((self.mean + scale.shift) ** 2 * np.expm1(self.within), self.effective)
-        own = Response(name, self.mean, variance, self.n.astype(float), name, scale.bounds)
-        return own, replace(own, direct=self.mean_log, variance=divide(self.within, self.effective))

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from smallarea.area.problem import Prediction
+from smallarea.area.predictions import Fitted
 from smallarea.area.scales import Log, RateScale, Scale
 from smallarea.data.columns import plain_name
 from smallarea.indicators.kinds import Indicator, Mean, Poverty, Quantile, Total
+from smallarea.indicators.measures import Measure
+from smallarea.results.factors import Factors
 from smallarea.runtime.arrays import Floats
 from smallarea.runtime.errors import InputError, real_number
 
@@ -24,15 +26,29 @@ class Lognormal(Scale):
     #: The derivative of `offset` by the logarithm of the variance within areas.
     slope: Floats
 
-    def shifted(self, logs: Prediction, freedom: Floats) -> Prediction:
-        """The prediction on this scale, with the error of a variance of `freedom` degrees."""
-        return replace(
+    def shifted(self, fitted: Fitted, freedom: Floats, line_error: float) -> Fitted:
+        """The fit on this scale.
+
+        Its MSE gains the errors of a variance of `freedom` degrees, and of the log poverty line.
+        """
+        logs = fitted.prediction
+        of_spread = self._slope(logs.mean) * np.sqrt(2 / freedom)
+        mean, mse = logs.mean + self.offset, logs.mse + of_spread**2 + line_error
+        wider = np.sqrt(mse / logs.mse)
+        prediction = replace(
             logs,
-            mean=logs.mean + self.offset,
+            mean=mean,
             synthetic=logs.synthetic + self.offset,
-            mse=logs.mse + 2 * self._slope(logs.mean) ** 2 / freedom,
-            interval=logs.interval and tuple(end + self.offset for end in logs.interval),
+            mse=mse,
+            interval=logs.interval
+            and tuple(mean + (end - logs.mean) * wider for end in logs.interval),
         )
+        # The areas whose variance is the pooled one share its error.
+        loadings = {"unit variance": of_spread * (freedom == freedom.max())}
+        loadings |= {"line": np.full(len(mean), line_error**0.5)} if line_error else {}
+        order = slice(None) if fitted.places is None else np.argsort(fitted.places)
+        added = [Factors(each[order, None], source=name) for name, each in loadings.items()]
+        return replace(fitted, prediction=prediction, shared=(*fitted.shared, *added))
 
     def _slope(self, mean: Floats) -> Floats:
         return self.slope
@@ -64,6 +80,8 @@ class Shortfall(Lognormal, RateScale):
     alpha: float
     spread: Floats
 
+    is_falling = True
+
     def inverse(self, values: Floats) -> Floats:
         poor = ndtr((np.log(self.line + self.shift) - values) / self.spread)
         if not self.alpha:
@@ -77,7 +95,12 @@ class Shortfall(Lognormal, RateScale):
 
 
 def lognormal_of(
-    indicator: Indicator, response: str, shift: float, within: Floats, sizes: Floats | None
+    indicator: Indicator,
+    measure: Measure,
+    response: str,
+    shift: float,
+    within: Floats,
+    sizes: Floats | None,
 ) -> Lognormal:
     """`within` is the variance of each area's logarithms, and `sizes` its population."""
     label, spread = indicator.label, np.sqrt(within)
@@ -96,7 +119,8 @@ def lognormal_of(
         offset = ndtri(indicator.q) * spread
         return Amount(shift=shift, offset=offset, slope=offset / 2)
     if isinstance(indicator, Poverty):
-        line, zero = real_number("line", indicator.line, low=1e-9 - shift), 0 * within
+        given = [line.value for line in getattr(measure, "lines", ())] or [indicator.line]
+        line, zero = real_number("line", given[0], low=1e-9 - shift), 0 * within
         return Shortfall(
             shift=shift, offset=zero, slope=zero, line=line, alpha=indicator.alpha, spread=spread
         )

@@ -13,13 +13,25 @@ from smallarea.area.correlated.covariance import Model
 from smallarea.area.correlated.effects import ResponseEffects
 from smallarea.area.correlated.fitting import fit_grid
 from smallarea.area.correlated.grid import plain_variance
-from smallarea.area.inputs import Design, Response, Rows, pair_of
+from smallarea.area.direct_results import sampling_correlations
+from smallarea.area.inputs import Design, Rows, pair_of
+from smallarea.area.linearization import fit_problems
 from smallarea.area.options import (
+    ERROR_COLUMNS,
+    BackTransform,
     Criterion,
+    Family,
     Options,
+    Transform,
+    Uncertainty,
     WithoutVariance,
 )
-from smallarea.area.problem import Fitted, Problem, read_model, stacked
+from smallarea.area.predictions import (
+    Fitted,
+)
+from smallarea.area.problem import Problem, read_model
+from smallarea.area.reporting import report
+from smallarea.area.responses import Response
 from smallarea.data.columns import rows_named
 from smallarea.data.formulas import split_formula
 from smallarea.data.read import Source
@@ -46,6 +58,17 @@ def multivariate_fay_herriot(
     direct: Estimates | Source | None = None,
     n: str | Columns | None = None,
     mse: Literal["analytic", "bootstrap", "none"] | None = None,
+    family: Family | None = None,
+    exposure: str | None = None,
+    smooth: bool = True,
+    standard_error: Columns | None = None,
+    margin_of_error: Columns | None = None,
+    margin_level: float | None = None,
+    cv: Columns | None = None,
+    transform: Transform | None = None,
+    back_transform: BackTransform = "corrected",
+    shift: float = 0,
+    bounds: Sequence[float] | None = None,
     without_variance: WithoutVariance | None = None,
     bootstrap: int | None = None,
     seed: int = 0,
@@ -97,40 +120,41 @@ def multivariate_fay_herriot(
     uncertainty = options.uncertainty(("analytic", "bootstrap"))
     rows, formulas = Rows.read(data, area), _formulas(formula)
     names = list(formulas)
-    if isinstance(variance, str):
-        raise InputError(f"variance= needs a column for each of {listing(names)}.")
-    variances, sizes = _by_response("variance", variance, names), _by_response("n", n, names)
+    columns = {
+        key: _by_response(key, getattr(options, key), names) for key in (*ERROR_COLUMNS, "n")
+    }
 
     def read(name: str) -> tuple[Problem, Design, Any]:
-        own = replace(options, variance=variances[name], n=sizes[name])
+        own = replace(options, **{key: each[name] for key, each in columns.items()})
         return read_model(f"`{name}` ~ {formulas[name]}", rows, own, spare=1)
 
     problems, designs, _ = zip(*for_each(read, names), strict=True)
-    responses = [problem.response for problem in problems]
-    observed, order = np.column_stack([r.sampled for r in responses]), rows.areas.order()
+    observed = np.column_stack([problem.response.sampled for problem in problems])
     design, effects = _stacked(designs, names), ResponseEffects(names, bool(correlated))
-    sampling = _sampling(rows, names, responses, covariance or {})
-    model = Model(
-        design.basis[order], sampling[order], observed[order], effects, None, method == "reml"
-    )
-    values = np.where(observed, np.column_stack([r.direct for r in responses]), 0.0)[order]
+    pooled = None if covariance else sampling_correlations(rows, names, options)
+    given = _correlations(rows, names, [problem.original for problem in problems], covariance or {})
+    correlations, order = given if pooled is None else pooled, rows.areas.order()
 
-    def fit() -> Estimates:
-        totals = [
-            plain_variance(own.basis[r.sampled], r.variance[r.sampled], r.direct[r.sampled])
-            for own, r in zip(designs, responses, strict=True)
-        ]
-        fitted = _named(fit_grid(model, values, design, np.array(totals), uncertainty), effects)
-        if not correlated:
-            _check_independence(fitted.influence.residual, names)
-        if not covariance:
-            fitted = fitted.remarking("the responses' sampling errors to be independent")
-        cells, name = np.argsort(order) * len(names), "multivariate_fay_herriot"
-        return stacked(
-            [p.estimates(fitted.take(cells + at), name) for at, p in enumerate(problems)]
+    def fitter(
+        responses: list[Response], asked: Uncertainty | None, start: Fitted | None
+    ) -> list[Fitted]:
+        values = np.where(observed, np.column_stack([r.direct for r in responses]), 0.0)[order]
+        errors = np.where(observed, np.column_stack([r.variance for r in responses]), 0.0) ** 0.5
+        sampling = (correlations * errors[:, :, None] * errors[:, None, :])[order]
+        model = Model(
+            design.basis[order], sampling, observed[order], effects, None, method == "reml"
         )
+        totals = np.array(list(map(plain_variance, designs, responses)))
+        fitted = _named(fit_grid(model, values, design, totals, asked, start=start), effects)
+        if asked and not correlated:
+            _check_independence(fitted.influence.residual, names)
+        if not covariance and pooled is None:
+            fitted = fitted.remarking("the responses' sampling errors to be independent")
+        return [fitted.take(np.argsort(order) * len(names) + at) for at in range(len(names))]
 
-    return fit
+    return lambda: report(
+        fit_problems(problems, fitter, uncertainty), design, "multivariate_fay_herriot"
+    )
 
 
 def _formulas(formula: str | Sequence[str]) -> dict[str, str]:
@@ -146,6 +170,8 @@ def _formulas(formula: str | Sequence[str]) -> dict[str, str]:
 
 
 def _by_response(option: str, given: str | Columns | None, names: list[str]) -> dict[str, Any]:
+    if isinstance(given, str) and option != "n":
+        raise InputError(f"{option}= needs a column for each of {listing(names)}.")
     if given is None or isinstance(given, str):
         return dict.fromkeys(names, given)
     if len(given) != len(names) or (isinstance(given, Mapping) and set(given) != set(names)):
@@ -165,12 +191,13 @@ def _stacked(designs: Sequence[Design], names: list[str]) -> Design:
         own = slice(ends[index], ends[index + 1])
         basis[:, index, own], to_terms[own, own] = design.basis, design.to_terms
         terms += [f"{name}:{term}" for term in design.terms]
-    return Design(terms, basis, to_terms)
+    return Design(terms, basis, to_terms, np.any([d.is_remote for d in designs], axis=0), [])
 
 
-def _sampling(
+def _correlations(
     rows: Rows, names: list[str], responses: list[Response], covariance: Mapping[Any, str]
 ) -> Floats:
+    """Of each area's sampling errors."""
     if not isinstance(covariance, Mapping):
         raise InputError("covariance= maps pairs of responses to columns: {'rent, income': 'c'}.")
     seen = set()
@@ -196,7 +223,7 @@ def _sampling(
             f"{rows_named(wrong, rows.labels)}. Check that each column goes with its pair; and if "
             "some responses add up to another, or to one, leave one of them out."
         )
-    return sampling
+    return correlations
 
 
 def _check_independence(residuals: Floats, names: list[str]) -> None:

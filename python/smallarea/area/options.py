@@ -21,7 +21,10 @@ BackTransform = Literal["corrected", "naive", "crude"]
 WithoutVariance = Literal["refuse", "unsampled"]
 Criterion = Literal["reml", "ml"]
 Structure = Literal["sar", "car"]
+Family = Literal["gaussian", "binomial", "poisson"]
 
+#: The options that can name a column of sampling errors.
+ERROR_COLUMNS = ("variance", "standard_error", "margin_of_error", "cv")
 DEFAULT_REPLICATES = 200
 #: Smaller problems spend their time in Python, where threads only get in each other's way.
 THREADED_FROM = 3_000
@@ -54,6 +57,13 @@ class Options:
     back_transform: str = "corrected"
     shift: float = 0
     effective_size: str | None = None
+    family: str | None = None
+    exposure: str | None = None
+    smooth: bool = True
+    standard_error: Any = None
+    margin_of_error: Any = None
+    margin_level: float | None = None
+    cv: Any = None
     bounds: Any = None
     covariate_variance: Any = None
     time: str | None = None
@@ -105,6 +115,10 @@ class Uncertainty:
         label = self.method.replace("_", " ").capitalize()
         parts = self.resources.run(kernel, shared, chunks, label)
         return {name: sum((part[name] for part in parts[1:]), parts[0][name]) for name in parts[0]}
+
+
+#: For a fit that is one step of several.
+ROUGH_STEP = Uncertainty("none", 0, 0, Resources(1, None, False))
 
 
 def in_threads(

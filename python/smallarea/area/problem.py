@@ -1,104 +1,27 @@
-"""One response on the scale of its model, and the `Estimates` made from its predictions."""
+"""One response on the scale of its model."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from smallarea.area.inputs import Design, Response, Rows, read_response
+from smallarea.area.direct_results import from_direct
+from smallarea.area.inputs import Design, Rows
 from smallarea.area.options import Options
+from smallarea.area.responses import Response, effective_sizes, from_columns, read_bounds
 from smallarea.area.scales import Arcsine, Scale, scale_of
+from smallarea.area.variance_function import VarianceFunction
 from smallarea.data.codes import Codes
+from smallarea.data.columns import rows_named
 from smallarea.data.formulas import response_of
 from smallarea.data.neighbors import Neighbors
-from smallarea.indicators.measures import UNBOUNDED
-from smallarea.numerics.regression import coefficient_table
-from smallarea.results import intervals
-from smallarea.results.estimates import Estimates
-from smallarea.runtime.arrays import Floats, Ints, divide
-from smallarea.runtime.errors import InputError, together
+from smallarea.runtime.arrays import Floats, divide
+from smallarea.runtime.errors import InputError, one_of, together
 
-#: With fewer degrees of freedom the linearization behind them says little.
-LEAST_FREEDOM = 4.0
-
-
-@dataclass(frozen=True)
-class Prediction:
-    """A model's answer for every row, on the model's scale."""
-
-    mean: Floats
-    synthetic: Floats
-    #: The variance that would be left if the parameters were known.
-    g1: Floats
-    mse: Floats
-    #: The sampling variance of `g1`, which widens the interval.
-    g1_variance: Floats | None = None
-    #: Where the method gives these itself.
-    interval: tuple[Floats, ...] | None = None
-    original_mse: Floats | None = None
-
-    def multiple(self) -> Any:
-        """Standard errors in half a 95% interval: Student's t, with Satterthwaite's freedom."""
-        if self.g1_variance is None:
-            return intervals.quantile()
-        freedom = divide(2 * self.mse**2, self.g1_variance, np.inf)
-        return _student(1 / np.maximum(freedom, LEAST_FREEDOM))
-
-
-def _student(inverse_freedom: Floats) -> Floats:
-    """Interpolated, because the exact quantile would take longer than the whole fit."""
-    from scipy.special import stdtrit
-
-    nodes = np.linspace(1e-12, 1 / LEAST_FREEDOM, 12)
-    return np.polynomial.Polynomial.fit(nodes, stdtrit(1 / nodes, 0.975), 6)(inverse_freedom)
-
-
-@dataclass(frozen=True)
-class Influence:
-    """How each direct estimate sits in the fit. NaN marks a row that has none."""
-
-    #: The weight of the row's own direct estimate.
-    shrinkage: Floats
-    residual: Floats
-    leverage: Floats
-    cooks_distance: Floats
-
-
-@dataclass(frozen=True)
-class Fitted:
-    """A fitted model, before its predictions are labeled."""
-
-    prediction: Prediction
-    influence: Influence
-    parameters: dict[str, Any]
-    details: dict[str, pd.DataFrame]
-    uncertainty: str
-    has_mse: bool = True
-    #: Of the rows that have a direct estimate.
-    status: str = "ok"
-
-    def remarking(self, remark: str) -> Fitted:
-        """With more said of its MSE, if it has one."""
-        sentence = f"{self.uncertainty.removesuffix('.')}, and {remark}."
-        return replace(self, uncertainty=sentence) if self.has_mse else self
-
-    def take(self, predictions: Ints, cells: Ints | None = None) -> Fitted:
-        """Pick from the flattened arrays. `cells` are for an influence laid out otherwise."""
-        influence = _take(self.influence, predictions if cells is None else cells)
-        return replace(self, prediction=_take(self.prediction, predictions), influence=influence)
-
-
-def _take(arrays: Any, at: Ints) -> Any:
-    def pick(value: Any) -> Any:
-        if isinstance(value, tuple):
-            return tuple(map(pick, value))
-        return None if value is None else value.ravel()[at]
-
-    return replace(arrays, **{name: pick(value) for name, value in vars(arrays).items()})
+#: The share of a usual sampling variance that a fully counted area is fitted with.
+NEARLY_EXACT = 1e-8
 
 
 @dataclass(frozen=True)
@@ -110,69 +33,113 @@ class Problem:
     original: Response
     #: On the model's scale.
     response: Response
+    family: str = "gaussian"
 
     @classmethod
     def read(cls, rows: Rows, name: str, options: Options) -> Problem:
-        scale, effective_size, direct = scale_of(options), options.effective_size, options.direct
-        if effective_size is None:
-            original = read_response(rows, name, options).screened(rows, options)
-            return cls(rows, scale, original, scale.forward(original, rows))
-        if not isinstance(scale, Arcsine):
-            raise InputError("effective_size= applies only with transform='arcsine'.")
-        stand_in = options.variance or (effective_size if direct is None else None)
-        original = read_response(rows, name, replace(options, variance=stand_in))
-        own = direct is not None and effective_size == "n" and "n" not in rows.frame
-        size = original.n if own else rows.numbers(effective_size)
-        if options.variance is None and direct is None:
+        one_of("smooth", options.smooth, [True, False])
+        if options.margin_level is not None and options.margin_of_error is None:
+            raise InputError("margin_level= is the level of margin_of_error=, which was not given.")
+        original = (from_columns if options.direct is None else from_direct)(rows, name, options)
+        if options.bounds is not None:
+            original = replace(original, bounds=read_bounds(options.bounds))
+        scale = scale_of(options, family := _family(original, options))
+        if options.exposure is not None and family == "gaussian":
+            raise InputError("exposure= needs family='binomial' or family='poisson'.")
+        if options.effective_size is not None and family == "gaussian":
+            if not isinstance(scale, Arcsine):
+                raise InputError("effective_size= applies with family=, or transform='arcsine'.")
+            if options.direct is None or not options.smooth:
+                return cls._on_known_angles(rows, original, scale, options)
+        original = _with_variance_function(original, rows, options, family)
+        if original.function is not None:
+            original = original.screened(rows, options, unusable=~(original.function.base > 0))
+            return cls.linearized(rows, scale, original, family)
+        original = original.screened(rows, options)
+        return cls(rows, scale, original, scale.forward(_nearly_exact(original), rows))
+
+    @classmethod
+    def _on_known_angles(
+        cls, rows: Rows, original: Response, scale: Arcsine, options: Options
+    ) -> Problem:
+        size = effective_sizes(original, rows, options, is_rate=True)
+        if np.isnan(original.variance).all():
             binomial = divide(original.direct * (1 - original.direct), size)
             original = replace(original, variance=np.abs(binomial))
-        original = replace(original, source=f"The effective size '{effective_size}'")
+        original = replace(original, source=f"The effective size '{options.effective_size}'")
         original = original.screened(rows, options, unusable=~(size > 0))
         return cls(rows, scale, original, scale.forward(original, rows, size))
 
-    def estimates(self, fit: Fitted, method: str, *, complete: bool = True) -> Estimates:
-        """Bring the predictions back to the original scale, and label them."""
-        original, bounds, prediction = self.original, self.response.bounds, fit.prediction
-        estimate, mse, (lower, upper) = self._back(prediction)
-        inside, status = np.clip(estimate, *bounds), original.status
-        status[original.sampled | (fit.status == "stopped")] = fit.status
-        # The interval follows a clipped estimate, or it might be cut down to a point.
-        moved = inside - estimate
-        status[moved != 0] = "cut to range"
-        keys, synthetic = self.rows.keys(original.name), self.scale.inverse(prediction.synthetic)
-        areas = keys.assign(
-            direct=original.direct,
-            direct_variance=np.where(original.sampled, original.variance, np.nan),
-            synthetic=synthetic,
-            effect=self.scale.inverse(prediction.mean) - synthetic,
-            **vars(fit.influence),
-        )
-        is_whole = (original.n == np.round(original.n)).all()
-        return Estimates.build(
-            keys,
-            inside,
-            mse if fit.has_mse else None,
-            n=original.n.astype(np.int64) if is_whole else original.n,
-            status=status,
-            interval=(lower + moved, upper + moved) if fit.has_mse else None,
-            method=method,
-            uncertainty=fit.uncertainty,
-            parameters=fit.parameters,
-            details={**fit.details, "areas": areas},
-            bounds={} if bounds == UNBOUNDED else {original.name: bounds},
-            complete=complete,
-        )
+    @classmethod
+    def linearized(cls, rows: Rows, scale: Scale, original: Response, family: str) -> Problem:
+        """With a first working response, about a level halfway from each estimate to the mean."""
+        if not original.sampled.any():
+            raise InputError(f"No area has a direct estimate of '{original.name}'.")
+        draft = cls(rows, scale, original, scale.require_range(original, rows), family)
+        seen = np.where(original.sampled, original.direct, np.nan)
+        start = scale.link(np.nan_to_num(seen + np.nanmean(seen), nan=2 * np.nanmean(seen)) / 2)
+        return draft.about(start, np.zeros(len(start)), start)[0]
 
-    def _back(self, prediction: Prediction) -> tuple[Floats, Floats, Any]:
-        scale, mean, mse = self.scale, prediction.mean, prediction.original_mse
-        estimate = scale.estimate(mean, prediction.g1, prediction.mse)
-        if mse is None:
-            mse = scale.mse(estimate, mean, prediction.mse)
-        if (ends := prediction.interval) is None:
-            reach = prediction.multiple() * np.sqrt(prediction.mse)
-            ends = mean - reach, mean + reach
-        lower, upper = (scale.inverse(end + (scale.center(mean) - mean)) for end in ends)
-        return estimate, mse, (np.minimum(lower, upper), np.maximum(lower, upper))
+    def about(self, mean: Floats, g1: Floats, synthetic: Floats) -> tuple[Problem, Floats]:
+        """The working response, linearized about these predictions.
+
+        Its variances give each estimate a pull on the coefficients that its own error does not
+        affect. Also returns by what factor they differ from those at the predicted levels.
+        """
+        scale, original, seen = self.scale, self.original, self.original.sampled
+        assert original.function is not None
+        direct = np.where(seen, original.direct, np.nan)
+        # A row with no estimate takes no part, and may be far out of range.
+        mean, g1, synthetic = (np.where(seen, x, x[seen][0]) for x in (mean, g1, synthetic))
+        effects = np.full(len(mean), np.mean(((mean - synthetic) ** 2 + g1)[seen]))
+        posterior, prior = scale.moments(mean, g1), scale.moments(synthetic, effects)
+        before, after = original.function.variances(direct, prior, posterior)
+        slope, prior_slope = scale.slope(mean, g1), scale.slope(synthetic, effects)
+        working = before / (slope * prior_slope)
+        if type(scale) is Scale:
+            working = np.where(original.is_exact, NEARLY_EXACT * working, working)
+        response = replace(
+            self.response, direct=mean + (direct - posterior[0]) / slope, variance=working
+        )
+        problem = replace(self, original=replace(original, variance=after), response=response)
+        return problem, after * prior_slope / (before * slope)
+
+
+def _family(response: Response, options: Options) -> str:
+    """The one asked for, or else the one that suits a survey's indicator."""
+    is_free = options.transform is None and options.effective_size is None
+    if options.family is None and is_free and response.function and response.function.is_rate:
+        return "binomial"
+    return options.family or "gaussian"
+
+
+def _with_variance_function(
+    response: Response, rows: Rows, options: Options, family: str
+) -> Response:
+    function, is_rate = response.function, family != "poisson"
+    if options.effective_size is None and family == "gaussian":
+        return response
+    if options.effective_size is None and function is not None:
+        return replace(response, function=replace(function, is_rate=is_rate, power=1.0))
+    if (negative := response.variance < 0).any():
+        raise InputError(f"{response.source} is negative in {rows_named(negative, rows.labels)}.")
+    scale_of(options, family).require_range(response, rows)
+    size = effective_sizes(response, rows, options, is_rate)
+    size = np.where(response.is_exact, np.nanmax(size, initial=0), size)
+    # The function measures a power from the mean level.
+    base = divide(1.0 if is_rate else np.nanmean(response.direct), size)
+    function = VarianceFunction(base, is_rate, power=1.0)
+    return replace(response, function=function, source="The effective sample size")
+
+
+def _nearly_exact(response: Response) -> Response:
+    """A variance of zero would break the fit, so a tiny one stands in for it."""
+    if not np.any(response.is_exact):
+        return response
+    others = response.variance[response.sampled & (response.variance > 0)]
+    usual = np.median(others) if others.size else np.nanvar(response.direct) or 1.0
+    variance = np.where(response.is_exact, NEARLY_EXACT * usual, response.variance)
+    return replace(response, variance=variance)
 
 
 def read_model(
@@ -184,7 +151,8 @@ def read_model(
         lambda: rows.terms(formula),
         lambda: neighbor_weights(rows.areas, options),
     )
-    return problem, Design.of(terms[0], terms[1], problem.response.sampled, spare), weights
+    design = Design.of(terms[0], terms[1], problem.response.sampled, spare)
+    return problem, design.warn_of_remote(rows), weights
 
 
 def neighbor_weights(areas: Codes, options: Options) -> Any:
@@ -194,34 +162,3 @@ def neighbor_weights(areas: Codes, options: Options) -> Any:
     if options.rho is not None or options.structure != "sar":
         raise InputError("rho= and structure= describe spatial effects, which need neighbors=.")
     return None
-
-
-def stacked(parts: list[Estimates]) -> Estimates:
-    """Several indicators of the same areas as one result, area by area."""
-
-    def by_area(tables: Iterable[pd.DataFrame]) -> pd.DataFrame:
-        return pd.concat(tables).sort_index(kind="stable").reset_index(drop=True)
-
-    return replace(
-        parts[0],
-        table=by_area(part.table for part in parts),
-        details=parts[0].details | {"areas": by_area(part.details["areas"] for part in parts)},
-        bounds={name: limits for part in parts for name, limits in part.bounds.items()},
-    )
-
-
-def coefficients(
-    design: Design, beta: Floats, covariance: Floats
-) -> tuple[pd.Series, pd.DataFrame]:
-    """The coefficients of the formula's terms and their table, from those of the basis."""
-    beta, covariance = design.to_terms @ beta, design.to_terms @ covariance @ design.to_terms.T
-    return pd.Series(beta, index=design.terms), coefficient_table(design.terms, beta, covariance)
-
-
-def criteria(log_likelihood: float, parameters: int, count: int) -> dict[str, float]:
-    """From the ordinary likelihood, so that models with different covariates can be compared."""
-    return {
-        "log_likelihood": float(log_likelihood),
-        "aic": float(2 * parameters - 2 * log_likelihood),
-        "bic": float(parameters * np.log(count) - 2 * log_likelihood),
-    }

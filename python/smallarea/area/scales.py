@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
-from smallarea.area.inputs import Response, Rows
+from smallarea.area.inputs import Rows
 from smallarea.area.options import Options
+from smallarea.area.responses import Response
 from smallarea.data.columns import rows_named
 from smallarea.indicators.measures import UNBOUNDED
+from smallarea.results.joint import Scale as IntervalScale
 from smallarea.runtime.arrays import Floats, divide
 from smallarea.runtime.errors import InputError, one_of, real_number
 
@@ -26,6 +29,9 @@ class Scale:
     shift: float = 0.0
 
     name = "original"
+    #: The scale on which its intervals are symmetric, and whether `inverse` falls.
+    intervals: ClassVar[IntervalScale] = "curve"
+    is_falling = False
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -35,8 +41,28 @@ class Scale:
         """The response on this scale, with variances by the delta method."""
         return response
 
+    def link(self, values: Floats) -> Floats:
+        return values
+
     def inverse(self, values: Floats) -> Floats:
         return values
+
+    def slope(self, mean: Floats, variance: Floats) -> Floats:
+        """The mean derivative of `inverse` at a normal variable."""
+        return np.ones(len(mean))
+
+    def require_range(self, response: Response, rows: Rows) -> Response:
+        """For a linearized response, which may lie on the ends of the range."""
+        (low, high), values = self.bounds, response.direct
+        advice = f"Values must be rates from {low:g} to {high:g}, or counts with exposure=."
+        advice = advice if high < np.inf else f"Values must be at least {low:g}."
+        self._require((values >= low) & (values <= high), response, rows, advice)
+        if not low < (typical := values[response.sampled].mean()) < high:
+            raise InputError(
+                f"'{response.name}' is {typical:g} in every area, which the {self.name} scale "
+                "cannot take. Use the direct estimates' own intervals."
+            )
+        return self._moved(response, values, response.variance)
 
     def moments(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
         """The mean and variance of `inverse` of a normal variable."""
@@ -72,7 +98,7 @@ class Scale:
 
 
 class Log(Scale):
-    name = "log"
+    name = intervals = "log"
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -87,11 +113,18 @@ class Log(Scale):
         direct = np.where(response.sampled, response.direct + self.shift, np.nan)
         return self._moved(response, np.log(direct), response.variance / direct**2)
 
+    def link(self, values: Floats) -> Floats:
+        return np.log(values + self.shift)
+
     def inverse(self, values: Floats) -> Floats:
-        return np.exp(values) - self.shift
+        with np.errstate(over="ignore"):
+            return np.exp(values) - self.shift
+
+    def slope(self, mean: Floats, variance: Floats) -> Floats:
+        return np.exp(mean + variance / 2)
 
     def moments(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore", invalid="ignore"):
             expected = np.exp(mean + variance / 2)
             return expected - self.shift, expected**2 * np.expm1(variance)
 
@@ -117,7 +150,7 @@ class RateScale(Scale):
 
 
 class Logit(RateScale):
-    name = "logit"
+    name = intervals = "logit"
 
     def forward(self, response: Response, rows: Rows) -> Response:
         advice = "Values must lie strictly between 0 and 1. The arcsine scale allows both ends."
@@ -131,11 +164,19 @@ class Logit(RateScale):
 
         return expit(values)
 
+    def link(self, values: Floats) -> Floats:
+        return np.log(values / (1 - values))
+
+    def slope(self, mean: Floats, variance: Floats) -> Floats:
+        # By symmetry, from the nearer end, where a small rate keeps its digits.
+        rate, spread = self.moments(-np.abs(mean), variance)
+        return np.maximum(rate * (1 - rate) - spread, 1e-12)
+
 
 class Arcsine(RateScale):
     """Angles beyond 0 and a right angle count as rates of 0 and 1."""
 
-    name = "arcsine"
+    name = intervals = "arcsine"
 
     def forward(self, response: Response, rows: Rows, size: Floats | None = None) -> Response:
         advice = "Values must be rates from 0 to 1, not percentages."
@@ -149,6 +190,13 @@ class Arcsine(RateScale):
 
     def inverse(self, values: Floats) -> Floats:
         return np.sin(self.center(values)) ** 2
+
+    def link(self, values: Floats) -> Floats:
+        return np.arcsin(np.sqrt(values))
+
+    def slope(self, mean: Floats, variance: Floats) -> Floats:
+        above, below = (self.moments(mean + step, variance)[0] for step in (1e-3, -1e-3))
+        return np.maximum((above - below) / 2e-3, 1e-4)
 
     def center(self, mean: Floats) -> Floats:
         # Far beyond an end, all the mass would fall on it and pass for an exact answer.
@@ -180,8 +228,14 @@ def _clipped_cosine(k: int, mean: Floats, spread: Floats) -> Floats:
 SCALES = {None: Scale, "none": Scale, "log": Log, "logit": Logit, "arcsine": Arcsine}
 
 
-def scale_of(options: Options) -> Scale:
-    kind, way = SCALES[options.transform], options.back_transform
+LINKS = {"binomial": "logit", "poisson": "log"}
+
+
+def scale_of(options: Options, family: str) -> Scale:
+    link = LINKS.get(family, options.transform)
+    if options.transform not in (None, link) or (options.shift and family in LINKS):
+        raise InputError(f"family='{family}' has the {link} scale. Drop transform= and shift=.")
+    kind, way = SCALES[link], options.back_transform
     if kind is Scale and way != "corrected":
         raise InputError("back_transform= applies only together with transform=.")
     if real_number("shift", options.shift) and kind is not Log:

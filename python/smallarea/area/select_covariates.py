@@ -12,15 +12,29 @@ import numpy as np
 import pandas as pd
 
 from smallarea.area.components import METHODS
-from smallarea.area.fay_herriot import Estimation, Mse, model_of, prepare_plain, requirements
+from smallarea.area.fay_herriot import (
+    Estimation,
+    Mse,
+    model_of,
+    plain_fitter,
+    prepare_plain,
+    requirements,
+)
 from smallarea.area.inputs import Design, Rows
+from smallarea.area.linearization import converge
 from smallarea.area.options import (
+    ROUGH_STEP,
     BackTransform,
+    Family,
     Options,
     Transform,
     WithoutVariance,
 )
-from smallarea.area.problem import Problem, criteria
+from smallarea.area.predictions import (
+    criteria,
+)
+from smallarea.area.problem import Problem
+from smallarea.area.reporting import report
 from smallarea.data.formulas import parse_terms, response_of
 from smallarea.data.read import Source
 from smallarea.results.estimates import Estimates
@@ -52,6 +66,13 @@ def select_covariates(
     back_transform: Literal[BackTransform, "slud_maiti"] = "corrected",
     shift: float = 0,
     effective_size: str | None = None,
+    family: Family | None = None,
+    exposure: str | None = None,
+    smooth: bool = True,
+    standard_error: str | None = None,
+    margin_of_error: str | None = None,
+    margin_level: float | None = None,
+    cv: str | None = None,
     without_variance: WithoutVariance | None = None,
     bounds: Sequence[float] | None = None,
     mse: Mse | None = None,
@@ -107,14 +128,21 @@ def select_covariates(
         candidates.design(frozenset(candidates.terms) if search == "backward" else candidates.kept)
 
     def fit() -> Estimates:
-        best = candidates.search(search)
-        fitted = prepare_plain(problem, candidates.design(best), options, uncertainty)()
+        if problem.original.function is not None:
+            # Likelihoods compare only on one working response: that of a common mean.
+            common = Design.of(
+                ["Intercept"], np.ones((len(problem.rows), 1)), problem.response.sampled
+            )
+            fitter = plain_fitter(problem, common, options, ROUGH_STEP)
+            (candidates.problem,), _, _ = converge([problem], fitter)
+        design = candidates.design(best := candidates.search(search)).warn_of_remote(problem.rows)
+        ((last, fitted),) = prepare_plain(problem, design, options, uncertainty)()
         fitted = replace(
             fitted.remarking("leaves out the choice of covariates"),
             parameters={"formula": candidates.formula(best), **fitted.parameters},
             details={**fitted.details, "selection": candidates.table()},
         )
-        return problem.estimates(fitted, "select_covariates")
+        return report([(last, fitted)], design, "select_covariates")
 
     return fit
 
@@ -203,7 +231,7 @@ class Candidates:
             design = self.design(subset)
         except InputError:
             return None
-        model = model_of(problem, design, METHODS["ml"], slice(None))
+        model = model_of(problem.response, design, METHODS["ml"], slice(None))
         regression, count = model.regress(), len(design.terms)
         scores = criteria(regression.log_likelihood()[0], count + 1, int(model.sampled.sum()))
         sizes = {"coefficients": count, "area_variance": regression.variance[0]}

@@ -6,20 +6,24 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any, Literal
 
+import numpy as np
+
 from smallarea.area.correlated.effects import Effects
-from smallarea.area.correlated.fitting import fit_grid
 from smallarea.area.correlated.grid import Grid
 from smallarea.area.inputs import Design, Rows
+from smallarea.area.linearization import fit_problems
 from smallarea.area.options import (
     BackTransform,
     Criterion,
+    Family,
     Options,
     Structure,
     Transform,
     Uncertainty,
     WithoutVariance,
 )
-from smallarea.area.problem import Fitted, Problem, read_model
+from smallarea.area.problem import Problem, read_model
+from smallarea.area.reporting import Part, report
 from smallarea.data.neighbors import Neighbors
 from smallarea.data.read import Source
 from smallarea.results.estimates import Estimates
@@ -50,6 +54,13 @@ def spatial_fay_herriot(
     back_transform: BackTransform = "corrected",
     shift: float = 0,
     effective_size: str | None = None,
+    family: Family | None = None,
+    exposure: str | None = None,
+    smooth: bool = True,
+    standard_error: str | None = None,
+    margin_of_error: str | None = None,
+    margin_level: float | None = None,
+    cv: str | None = None,
     without_variance: WithoutVariance | None = None,
     bounds: Sequence[float] | None = None,
     bootstrap: int | None = None,
@@ -105,14 +116,12 @@ def spatial_fay_herriot(
     uncertainty = options.uncertainty(MSE_METHODS)
     problem, design, weights = read_model(formula, Rows.read(data, area), options, spare=2)
     fit = prepare_spatial(problem, design, weights, options, uncertainty)
-    return lambda: problem.estimates(fit(), "spatial_fay_herriot")
+    return lambda: report(fit(), design, "spatial_fay_herriot")
 
 
 def prepare_spatial(
     problem: Problem, design: Design, weights: Any, options: Options, uncertainty: Uncertainty
-) -> Fit[Fitted]:
+) -> Fit[list[Part]]:
     grid = Grid(problem, design)
-    fit = partial(fit_grid, grid.model(Effects(), weights, options), grid.direct, design)
-    return lambda: fit(grid.totals(), uncertainty, curved=True, exact=options.exact).take(
-        grid.cells
-    )
+    fitter = grid.fitter(grid.model(Effects(), weights, options), np.eye(1), True, options.exact)
+    return partial(fit_problems, [problem], fitter, uncertainty)

@@ -10,19 +10,25 @@ import numpy as np
 import pandas as pd
 
 from smallarea.area.correlated.effects import TimeEffects
-from smallarea.area.correlated.fitting import fit_grid
 from smallarea.area.correlated.grid import Grid, on_grid
-from smallarea.area.inputs import WHERE, Rows, direct_periods, direct_table
+from smallarea.area.direct_results import direct_periods, direct_table
+from smallarea.area.inputs import WHERE, Rows
+from smallarea.area.linearization import fit_problems
 from smallarea.area.options import (
     BackTransform,
     Criterion,
+    Family,
     Options,
     Structure,
     Transform,
     WithoutVariance,
 )
 from smallarea.area.periods import in_time_order
-from smallarea.area.problem import Fitted, read_model
+from smallarea.area.predictions import (
+    Fitted,
+)
+from smallarea.area.problem import read_model
+from smallarea.area.reporting import report
 from smallarea.data.codes import Codes
 from smallarea.data.columns import column, find_column
 from smallarea.data.neighbors import Neighbors
@@ -58,6 +64,13 @@ def temporal_fay_herriot(
     back_transform: BackTransform = "corrected",
     shift: float = 0,
     effective_size: str | None = None,
+    family: Family | None = None,
+    exposure: str | None = None,
+    smooth: bool = True,
+    standard_error: str | None = None,
+    margin_of_error: str | None = None,
+    margin_level: float | None = None,
+    cv: str | None = None,
     without_variance: WithoutVariance | None = None,
     bounds: Sequence[float] | None = None,
     bootstrap: int | None = None,
@@ -122,10 +135,8 @@ def temporal_fay_herriot(
     targets = np.vstack([levels, levels[pairs[:, 1]] - levels[pairs[:, 0]]])
 
     def fit() -> Estimates:
-        given = model, grid.direct, design, grid.totals(), uncertainty
-        fitted = fit_grid(*given, targets=targets, exact=exact)
-        by_row = fitted.take(grid.area_of * len(targets) + grid.period_of, grid.cells)
-        estimates = problem.estimates(by_row, "temporal_fay_herriot")
+        parts = fit_problems([problem], grid.fitter(model, targets, False, exact), uncertainty)
+        estimates, fitted = report(parts, design, "temporal_fay_herriot"), parts[0][1]
         details = {**estimates.details, "changes": _changes(estimates, fitted, grid, pairs)}
         return replace(estimates, details=details)
 
@@ -171,7 +182,8 @@ def _pairs(changes: str | Sequence[Sequence[Any]], periods: Codes) -> Ints:
 
 def _changes(estimates: Estimates, fit: Fitted, grid: Grid, pairs: Ints) -> pd.DataFrame:
     """The errors of two periods keep the correlation that they have on the model's scale."""
-    table, prediction = estimates.table, fit.prediction
+    table, prediction = estimates.table, fit.on_grid
+    assert prediction is not None
     row_of = on_grid(np.arange(len(table)) + 1, grid.cells, grid.shape) - 1
     areas = pd.unique(grid.area_of)
     at, pair = np.nonzero((row_of[areas][:, pairs] >= 0).all(axis=2))

@@ -12,12 +12,13 @@ from smallarea.area.correlated import mse
 from smallarea.area.correlated.bootstrap import bootstrap
 from smallarea.area.correlated.covariance import Likelihood, Model
 from smallarea.area.correlated.influence import influence
-from smallarea.area.correlated.optimize import maximize
+from smallarea.area.correlated.joint_errors import shared_errors
+from smallarea.area.correlated.optimize import ROUGH, ascend, maximize
 from smallarea.area.inputs import Design
-from smallarea.area.options import Uncertainty
-from smallarea.area.problem import Fitted, Prediction, coefficients, criteria
+from smallarea.area.options import ROUGH_STEP, Uncertainty
+from smallarea.area.predictions import Fitted, Influence, Prediction, coefficients, criteria
 from smallarea.runtime.arrays import Floats
-from smallarea.runtime.errors import listing, warn
+from smallarea.runtime.errors import listing
 
 
 def fit_grid(
@@ -25,8 +26,9 @@ def fit_grid(
     direct: Floats,
     design: Design,
     totals: Floats,
-    options: Uncertainty,
+    options: Uncertainty | None,
     *,
+    start: Fitted | None = None,
     targets: Floats | None = None,
     curved: bool = False,
     exact: bool | None = None,
@@ -34,16 +36,20 @@ def fit_grid(
     """The predictions are areas by `targets`: combinations of the columns, at first the columns.
 
     `design.basis` is orthonormal over the observed cells. `totals` is a guess at the variance of
-    each column's effects.
+    each column's effects. With no `options` the fit is a rough step, from `start` if there is one.
     """
     targets = np.eye(direct.shape[1]) if targets is None else targets
     # A large common level would otherwise swamp the residuals in rounding.
     rough = np.tensordot(direct, model.basis, 2)
     level = model.basis @ rough
+    direct, is_rough = (direct - level) * model.observed, options is None
+    options = options or ROUGH_STEP
     with options.resources.working("Fitting", 2) as work:
-        maximum = maximize(
-            replace(model, threads=work.threads), (direct - level) * model.observed, totals
-        )
+        model = replace(model, threads=work.threads)
+        if start is not None and start.values is not None and start.status == "ok":
+            maximum = ascend(Likelihood(model, direct, start.values), ROUGH**2)
+        else:
+            maximum = maximize(model, direct, totals)
         point, errors = maximum.point, None
         work.advance(1)
         if options.method != "none":
@@ -58,27 +64,36 @@ def fit_grid(
     beta, table = coefficients(design, rough + point.beta, point.beta_covariance)
     values = {p.name: float(v) for p, v in zip(model.parameters, point.values, strict=True)}
     count = len(beta) + int((model.limits[0] < model.limits[1]).sum())
+    warnings = _limit_warnings(point)
     parameters: dict[str, Any] = {
         "beta": beta,
         **values,
         **criteria(point.ordinary, count, int(model.observed.sum())),
-        "boundary": _report_limits(point),
+        "boundary": bool(warnings),
         "converged": maximum.converged,
     }
     if not maximum.converged:
-        warn(
+        warnings.append(
             "The search for the variance parameters stopped short of a maximum, so the status is "
             "'stopped'. The data may not be able to tell them apart: try a simpler model."
         )
     approximate = errors is not None and not errors.exact and not options.replicates
+    prediction = Prediction(
+        mean, synthetic, g1, error, errors.g1_variance if errors else g1_variance
+    )
     return Fitted(
-        Prediction(mean, synthetic, g1, error, errors.g1_variance if errors else g1_variance),
-        influence(point),
+        prediction,
+        Influence(*np.zeros((4, *direct.shape))) if is_rough else influence(point),
         parameters,
         {"coefficients": table, "components": _components(point, errors)},
         options.describe(", with its smallest term approximated to within 1%" * approximate),
         has_mse=errors is not None,
         status=_status(point, maximum.converged),
+        warnings=tuple(warnings),
+        shared=shared_errors(point, targets) if errors else (),
+        has_own_errors=False,
+        values=point.values,
+        on_grid=prediction,
     )
 
 
@@ -87,25 +102,26 @@ def _status(point: Likelihood, converged: bool) -> str:
     return "stopped" if not converged else "ok" if point.values[variances].any() else "boundary"
 
 
-def _report_limits(point: Likelihood) -> bool:
+def _limit_warnings(point: Likelihood) -> list[str]:
+    warnings = []
     model, values = point.model, point.values
     low, high, _ = model.limits
     stuck = model.meaningful(values) & ((values <= low) | (values >= high))
     pairs = [(p, value) for p, value, at in zip(model.parameters, values, stuck, strict=True) if at]
     if zeros := [parameter.name for parameter, _ in pairs if parameter.owner is None]:
-        warn(
+        warnings.append(
             f"A variance ({listing(zeros)}) is estimated as zero, on the boundary, so that part of "
             "the model drops out and the MSE may be too small. Try a simpler model, such as "
             "fay_herriot with method='adjusted_reml', whose variance is always positive."
         )
     for parameter, value in pairs:
         if parameter.owner is not None:
-            warn(
+            warnings.append(
                 f"'{parameter.name}' is estimated at its limit of {value:.3g}, on the boundary, "
                 "and the MSE takes it as known. The data says little about it, or a trend is "
                 "missing from the formula."
             )
-    return bool(pairs)
+    return warnings
 
 
 def _components(point: Likelihood, errors: mse.Errors | None) -> pd.DataFrame:

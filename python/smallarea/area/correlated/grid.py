@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,14 @@ import numpy as np
 from smallarea.area import components
 from smallarea.area.correlated.covariance import Model
 from smallarea.area.correlated.effects import SPATIAL_LIMIT, Effects
+from smallarea.area.correlated.fitting import fit_grid
 from smallarea.area.correlated.precision import Precision
 from smallarea.area.inputs import Design
-from smallarea.area.options import Options
+from smallarea.area.linearization import Fitter
+from smallarea.area.options import Options, Uncertainty
+from smallarea.area.predictions import Fitted
 from smallarea.area.problem import Problem
+from smallarea.area.responses import Response
 from smallarea.data.codes import Codes
 from smallarea.runtime.arrays import Floats, Ints
 from smallarea.runtime.errors import real_number, warn
@@ -25,9 +30,11 @@ def on_grid(values: np.ndarray, cells: Ints, shape: tuple[int, int]) -> np.ndarr
     return grid.reshape(*shape, *values.shape[1:])
 
 
-def plain_variance(basis: Floats, sampling: Floats, direct: Floats) -> float:
+def plain_variance(design: Design, response: Response) -> float:
     """A first guess at the effects' variance: the plain model's, kept off zero."""
-    sample = components.Sample(basis, sampling, direct[None])
+    seen = response.sampled
+    sampling = response.variance[seen]
+    sample = components.Sample(design.basis[seen], sampling, response.direct[None, seen])
     fitted = components.fit(sample, components.METHODS["reml"]).variance[0]
     return float(fitted or np.median(sampling) / 10)
 
@@ -44,17 +51,34 @@ class Grid:
         self.area_of: Ints = np.argsort(order)[rows.area_of]
         self.period_of: Ints = rows.cells - rows.area_of * self.shape[1]
         self.cells: Ints = self.area_of * self.shape[1] + self.period_of
-        self.direct = self._observed(self.response.direct)
 
     def _observed(self, values: Floats) -> Floats:
         return on_grid(np.where(self.response.sampled, values, 0.0), self.cells, self.shape)
 
-    def totals(self) -> Floats:
-        response, seen = self.response, self.response.sampled
-        guess = plain_variance(
-            self.design.basis[seen], response.variance[seen], response.direct[seen]
-        )
-        return np.full(self.shape[1], guess)
+    def _sampling(self, response: Response) -> Floats:
+        return self._observed(response.variance)[:, :, None] * np.eye(self.shape[1])
+
+    def fitter(self, model: Model, targets: Floats, curved: bool, exact: bool | None) -> Fitter:
+        """The first of `targets` are the periods themselves."""
+
+        def fit(
+            responses: list[Response], uncertainty: Uncertainty | None, start: Fitted | None
+        ) -> list[Fitted]:
+            (response,) = responses
+            fitted = fit_grid(
+                replace(model, sampling=self._sampling(response)),
+                self._observed(response.direct),
+                self.design,
+                np.full(self.shape[1], plain_variance(self.design, response)),
+                uncertainty,
+                start=start,
+                targets=targets,
+                curved=curved,
+                exact=exact,
+            )
+            return [fitted.take(self.area_of * len(targets) + self.period_of, self.cells)]
+
+        return fit
 
     def model(self, effects: Effects, weights: Any, options: Options) -> Model:
         """`weights` are the neighbors', if there are any."""
@@ -64,7 +88,7 @@ class Grid:
             rho = _fixed_rho(options.rho, precision)
         return Model(
             on_grid(self.design.basis, self.cells, self.shape),
-            self._observed(self.response.variance)[:, :, None] * np.eye(self.shape[1]),
+            self._sampling(self.response),
             on_grid(self.response.sampled, self.cells, self.shape),
             effects,
             precision,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from smallarea.area.correlated.covariance import Likelihood
-from smallarea.area.problem import Influence
+from smallarea.area.predictions import Influence
 from smallarea.runtime.arrays import Floats, divide
 
 LANCZOS_STEPS = 40

@@ -1,0 +1,174 @@
+"""A model's predictions, brought back to the original scale and labeled as `Estimates`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from smallarea.area.inputs import Design
+from smallarea.area.predictions import Fitted, Prediction
+from smallarea.area.problem import Problem
+from smallarea.area.scales import Scale
+from smallarea.indicators.measures import UNBOUNDED
+from smallarea.results.estimates import Estimates
+from smallarea.results.factors import Factors, fingerprint, one_each
+from smallarea.results.joint import JointErrors
+from smallarea.runtime.arrays import Floats, floats
+from smallarea.runtime.errors import warn
+
+Part = tuple[Problem, Fitted]
+
+
+def report(parts: Sequence[Part], design: Design, method: str, complete: bool = True) -> Estimates:
+    """Several indicators' rows are interleaved, area by area. The first fit describes them all."""
+    fitted = parts[0][1]
+    for message in dict.fromkeys(text for _, fit in parts for text in fit.warnings):
+        warn(message)
+    columns = [_columns(*part, design) for part in parts]
+    flat = {name: _interleaved([each[name] for each in columns]) for name in columns[0]}
+    keys = parts[0][0].rows.keys(parts[0][0].original.name)
+    if len(parts) > 1:
+        names = np.tile([problem.original.name for problem, _ in parts], len(keys))
+        keys = (
+            keys.loc[keys.index.repeat(len(parts))].reset_index(drop=True).assign(indicator=names)
+        )
+    estimate, mse, lower, upper, n, status, freedom = (
+        flat.pop(name) for name in ("estimate", "mse", "lower", "upper", "n", "status", "freedom")
+    )
+    bounds = {p.original.name: p.response.bounds for p, _ in parts}
+    return Estimates.build(
+        keys,
+        estimate,
+        mse if fitted.has_mse else None,
+        n=n.astype(np.int64) if (n == np.round(n)).all() else n,
+        status=status,
+        interval=(lower, upper) if fitted.has_mse else None,
+        degrees_of_freedom=freedom,
+        errors=_joint_errors(parts),
+        method=method,
+        uncertainty=fitted.uncertainty,
+        parameters=fitted.parameters | {"family": parts[0][0].family},
+        details={**fitted.details, "areas": keys.assign(**flat)},
+        bounds={name: limits for name, limits in bounds.items() if limits != UNBOUNDED},
+        complete=complete,
+    )
+
+
+def _interleaved(arrays: list[Any]) -> Any:
+    if any(each is None for each in arrays):
+        return None
+    return arrays[0] if len(arrays) == 1 else np.column_stack(arrays).ravel()
+
+
+def _columns(problem: Problem, fitted: Fitted, design: Design) -> dict[str, Any]:
+    original, scale, prediction = problem.original, problem.scale, fitted.prediction
+    estimate, mse, lower, upper = _back(scale, prediction)
+    inside, status = np.clip(estimate, *problem.response.bounds), original.status
+    status[original.sampled | (fitted.status == "stopped")] = fitted.status
+    # The interval follows a clipped estimate, or it might be cut down to a point.
+    moved = np.subtract(inside, estimate, where=np.isfinite(estimate), out=np.zeros(len(inside)))
+    status[moved != 0] = "cut to range"
+    status[design.is_remote] = "extrapolated"
+    lower, upper = _reaching_the_ends(problem, prediction, lower + moved, upper + moved)
+    variance = np.where(original.sampled, original.variance, np.nan)
+    if np.any(exact := original.is_exact):
+        inside, lower, upper = (np.where(exact, original.direct, x) for x in (inside, lower, upper))
+        mse, variance = np.where(exact, 0.0, mse), np.where(exact, 0.0, variance)
+        status[exact] = "fully counted"
+    synthetic = scale.inverse(prediction.synthetic)
+    with np.errstate(invalid="ignore"):
+        effect = scale.inverse(prediction.mean) - synthetic
+    return {
+        "estimate": inside,
+        "mse": mse,
+        "lower": lower,
+        "upper": upper,
+        "n": original.n,
+        "status": status,
+        "freedom": prediction.freedom,
+        "direct": original.direct,
+        "direct_variance": variance,
+        "synthetic": synthetic,
+        "effect": effect,
+        **vars(fitted.influence),
+    }
+
+
+def _back(scale: Scale, prediction: Prediction) -> tuple[Floats, Floats, Floats, Floats]:
+    mean, estimate, mse = prediction.mean, prediction.original_estimate, prediction.original_mse
+    with np.errstate(over="ignore", invalid="ignore"):
+        if estimate is None:
+            estimate = scale.estimate(mean, prediction.g1, prediction.mse)
+        if mse is None:
+            mse = scale.mse(estimate, mean, prediction.mse)
+    if (ends := prediction.interval) is None:
+        reach = prediction.multiple() * np.sqrt(prediction.mse)
+        ends = mean - reach, mean + reach
+    lower, upper = (scale.inverse(end + (scale.center(mean) - mean)) for end in ends)
+    return estimate, mse, np.minimum(lower, upper), np.maximum(lower, upper)
+
+
+def _reaching_the_ends(
+    problem: Problem, prediction: Prediction, lower: Floats, upper: Floats
+) -> tuple[Floats, Floats]:
+    """A small area with no case in its sample may have none at all, which no logit can reach."""
+    original, scale, sizes = problem.original, problem.scale, problem.original.weight_sums
+    if sizes is None or not (original.function and original.function.is_rate):
+        return lower, upper
+    if not np.nansum(sizes) > 1.01 * original.n.sum():
+        return lower, upper
+    # An area that the survey missed is taken to be as small as any that it found.
+    unseen = np.where(sizes > 0, np.maximum(sizes - original.n, 0), np.nanmin(sizes[sizes > 0]))
+    nodes, weights = np.polynomial.hermite_e.hermegauss(12)
+    rates = np.clip(scale.inverse(prediction.mean + np.outer(nodes, prediction.mse**0.5)), 0, 1)
+    none, every = (weights @ each**unseen / weights.sum() > 0.025 for each in (1 - rates, rates))
+    lower = np.where(none & ~(original.direct > 0), 0.0, lower)
+    return lower, np.where(every & ~(original.direct < 1), 1.0, upper)
+
+
+def _joint_errors(parts: Sequence[Part]) -> JointErrors:
+    """Their pattern on the model's scale, which is later matched to each row's MSE."""
+    problems, first = [problem for problem, _ in parts], parts[0][1]
+    signs = floats([-1.0 if problem.scale.is_falling else 1.0 for problem in problems])
+    terms = {id(term): term for _, fitted in parts for term in fitted.shared}.values()
+    own = [_own_errors(fitted) for _, fitted in parts]
+    numbers = [np.ravel(first.parameters[name]) for name in ("beta", "area_variance")]
+    limits = None
+    if any(p.scale.name != "original" and p.scale.bounds != p.response.bounds for p in problems):
+        ends = np.tile([problem.scale.bounds for problem in problems], (len(own[0]), 1))
+        limits = ends[:, 0], ends[:, 1]
+    return JointErrors.of(
+        *(_for_rows(term, parts, signs) for term in terms),
+        own=_interleaved(own),
+        signatures=signs[:, None] if first.has_own_errors else None,
+        # A what-if that changes only unsampled areas leaves the fit as it was.
+        fit=fingerprint(
+            np.concatenate(numbers).astype(np.float32), *first.parameters["beta"].index
+        ),
+        adds={p.original.name: p.original.adds for p in problems if p.original.adds},
+        sizes=_interleaved([problem.original.sizes for problem in problems]),
+        scales={p.original.name: p.scale.intervals for p in problems},
+        limits=limits,
+    )
+
+
+def _own_errors(fitted: Fitted) -> Floats:
+    mse = fitted.prediction.mse
+    if not fitted.has_own_errors:
+        return np.zeros(len(mse))
+    shared: Any = sum(np.einsum("ij,ij->i", t.loadings, t.loadings) for t in fitted.shared)
+    if fitted.shared and fitted.places is not None:
+        shared = shared[fitted.places]
+    return np.maximum(mse - shared, 0)
+
+
+def _for_rows(term: Factors, parts: Sequence[Part], signs: Floats) -> Factors:
+    """A source of error of some of the fits, with a row for each of the table's."""
+    if len(parts) == 1 and parts[0][1].places is None and signs[0] > 0:
+        return term
+    count = len(parts[0][0].rows)
+    places = [np.arange(count) if fit.places is None else fit.places for _, fit in parts]
+    has_it = [any(term is each for each in fit.shared) for _, fit in parts]
+    return term.mapped(one_each(_interleaved(places), len(term), np.tile(signs * has_it, count)))
