@@ -118,7 +118,7 @@ class Design:
         to_terms = np.linalg.inv(upper) * np.sign(np.diag(upper)) / lengths[:, None]
         remote = np.array([is_remote(values, sampled) for values in matrix.T])
         named = [term for term, flags in zip(terms, remote, strict=True) if flags.any()]
-        return cls(terms, matrix @ to_terms, to_terms, remote.any(axis=0), named)
+        return cls(terms, matrix @ to_terms, to_terms, remote.sum(axis=0) > 0, named)
 
     def warn_of_remote(self, rows: Rows) -> Design:
         if self.remote_terms:

@@ -40,7 +40,7 @@ def fit_problems(
             "or another scale."
         )
         fits = [replace(fit, status="stopped", warnings=(*fit.warnings, warning)) for fit in fits]
-    return [(p, _at_own_level(p, *each)) for p, *each in zip(problems, fits, ratios, strict=True)]
+    return list(zip(problems, map(_at_own_level, problems, fits, ratios), strict=True))
 
 
 def converge(problems: Sequence[Problem], fitter: Fitter) -> tuple[list[Problem], list[Any], bool]:

@@ -24,7 +24,7 @@ class Lognormal(Scale):
 
     offset: Floats
     #: The derivative of `offset` by the logarithm of the variance within areas.
-    slope: Floats
+    elasticity: Floats
 
     def shifted(self, fitted: Fitted, freedom: Floats, line_error: float) -> Fitted:
         """The fit on this scale.
@@ -32,7 +32,7 @@ class Lognormal(Scale):
         Its MSE gains the errors of a variance of `freedom` degrees, and of the log poverty line.
         """
         logs = fitted.prediction
-        of_spread = self._slope(logs.mean) * np.sqrt(2 / freedom)
+        of_spread = self._sensitivity(logs.mean) * np.sqrt(2 / freedom)
         mean, mse = logs.mean + self.offset, logs.mse + of_spread**2 + line_error
         wider = np.sqrt(mse / logs.mse)
         prediction = replace(
@@ -50,8 +50,8 @@ class Lognormal(Scale):
         added = [Factors(each[order, None], source=name) for name, each in loadings.items()]
         return replace(fitted, prediction=prediction, shared=(*fitted.shared, *added))
 
-    def _slope(self, mean: Floats) -> Floats:
-        return self.slope
+    def _sensitivity(self, mean: Floats) -> Floats:
+        return self.elasticity
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,7 +90,7 @@ class Shortfall(Lognormal, RateScale):
         amounts = np.exp(values + self.spread * ndtri(poor * (nodes[:, None] + 1) / 2)) - self.shift
         return poor * (weights / 2 @ np.maximum(1 - amounts / self.line, 0) ** self.alpha)
 
-    def _slope(self, mean: Floats) -> Floats:
+    def _sensitivity(self, mean: Floats) -> Floats:
         return (np.log(self.line + self.shift) - mean) / 2
 
 
@@ -114,15 +114,15 @@ def lognormal_of(
         raise InputError(f"'{label}' needs the areas' populations: a census, with count= or size=.")
     if isinstance(indicator, Mean | Total):
         factor = sizes if isinstance(indicator, Total) else 1.0
-        return Amount(shift=shift, offset=within / 2, slope=within / 2, sizes=factor)
+        return Amount(shift=shift, offset=within / 2, elasticity=within / 2, sizes=factor)
     if isinstance(indicator, Quantile):
         offset = ndtri(indicator.q) * spread
-        return Amount(shift=shift, offset=offset, slope=offset / 2)
+        return Amount(shift=shift, offset=offset, elasticity=offset / 2)
     if isinstance(indicator, Poverty):
         given = [line.value for line in getattr(measure, "lines", ())] or [indicator.line]
         line, zero = real_number("line", given[0], low=1e-9 - shift), 0 * within
         return Shortfall(
-            shift=shift, offset=zero, slope=zero, line=line, alpha=indicator.alpha, spread=spread
+            shift=shift, offset=zero, elasticity=zero, line=line, alpha=indicator.alpha, spread=spread
         )
     raise InputError(
         f"log_eblup models only each area's level, so it cannot give '{label}'. It takes Mean, "
