@@ -30,7 +30,7 @@ def test_direct_estimates_go_straight_in(frames):
     places = frames["places"].iloc[::-1].assign(pay=0)
     joined = places.merge(direct.table.query("indicator == 'mean(pay)'"), how="left")
     by_hand = sa.fay_herriot("estimate ~ x", joined, variance="mse", n="n").table
-    table = sa.fay_herriot("pay ~ x", places, direct=direct).table
+    table = sa.fay_herriot("pay ~ x", places, direct=direct, smooth=False).table
     pd.testing.assert_frame_equal(table, by_hand.assign(indicator="mean(pay)"))
     options = {"direct": direct, "transform": "arcsine", "effective_size": "n"}
     rates = sa.fay_herriot("`poor=yes` ~ x", places, method="adjusted_reml", **options)

@@ -253,7 +253,10 @@ def test_a_level_is_kept_by_later_questions_and_stated_in_the_notes(tmp_path):
     table = fit.aggregate(GROUPS).table
     assert_allclose(table.upper - table.estimate, stats.norm.ppf(0.95) * table.mse**0.5, 1e-5)
     fit.write(tmp_path / "out.xlsx")
-    assert "90% interval" in pd.read_excel(tmp_path / "out.xlsx", "Notes", engine="calamine").to_string()
+    assert (
+        "90% interval"
+        in pd.read_excel(tmp_path / "out.xlsx", "Notes", engine="calamine").to_string()
+    )
     with pytest.raises(sa.InputError, match=r"such as 0\.9"):
         fit.intervals(90)
 

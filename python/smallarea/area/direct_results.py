@@ -50,7 +50,7 @@ def from_direct(rows: Rows, name: str, options: Options) -> Response:
     source = f"The variance of '{name}'"
     response = Response(name, values, variances, n, source, is_exact=is_exact & (variances == 0))
     if isinstance(direct, Estimates):
-        adds = direct.errors.adds.get(name) if direct.errors else None
+        adds = direct.adds(name)
         response = replace(response, bounds=direct.bounds.get(name, UNBOUNDED), adds=adds)
     if (design := _design(direct, table)) is not None:
         headings = "pooled_variance", "unbiased_variance", "degrees_of_freedom", "weight_sum"
@@ -91,9 +91,7 @@ def _are_of_a_sample(direct: Estimates | Source) -> bool:
 
 def _with_function(response: Response, base: Floats, own: Floats, freedom: Floats) -> Response:
     values, seen = response.direct, ~np.isnan(response.direct)
-    is_total = response.adds == "total" or (
-        not response.adds and response.name.startswith("total(")
-    )
+    is_total = response.adds == "total" or response.name.startswith("total(")
     if is_total and response.weight_sums is not None and (response.weight_sums[seen] > 0).all():
         # The pooled variance of a total rises with the very records that raise its estimate.
         base = base / response.weight_sums
@@ -101,7 +99,7 @@ def _with_function(response: Response, base: Floats, own: Floats, freedom: Float
     usable = seen & (base > 0) & ((freedom > 0) | (response.variance > 0))
     if not usable.any() or np.ptp(values[seen]) == 0:
         return response
-    is_rate = response.bounds == (0, 1) and response.adds != "no" and "gini(" not in response.name
+    is_rate = response.bounds == (0, 1) and response.adds != "no"
     if response.bounds == UNBOUNDED and (values[seen] >= 0).all() and (values[seen] <= 1).all():
         # A table has no bounds to show a rate, but a rate's variance does.
         binomial = (values * (1 - values) / response.n)[usable].sum()

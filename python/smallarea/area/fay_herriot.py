@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, Literal, get_args
+from typing import Any, Any, Literal, get_args
 
 import numpy as np
 
@@ -189,7 +189,8 @@ def plain_fitter(
     # Replicates must not depend on the order of the rows; nothing else is worth a sort.
     resampled = uncertainty.replicates > 0 or uncertainty.method == "jackknife"
     order = problem.rows.areas.order() if resampled else slice(None)
-    method, noise = METHODS.get(options.method, bayes.DENSITY), {}
+    method = METHODS.get(options.method, bayes.DENSITY)
+    noise: dict[str, Any] = {}
     if options.covariate_variance is not None:
         errors, to_noisy = read_errors(options.covariate_variance, problem.rows, design)
         noise = {"errors": errors[order], "to_noisy": to_noisy}

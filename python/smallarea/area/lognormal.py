@@ -122,7 +122,12 @@ def lognormal_of(
         given = [line.value for line in getattr(measure, "lines", ())] or [indicator.line]
         line, zero = real_number("line", given[0], low=1e-9 - shift), 0 * within
         return Shortfall(
-            shift=shift, offset=zero, elasticity=zero, line=line, alpha=indicator.alpha, spread=spread
+            shift=shift,
+            offset=zero,
+            elasticity=zero,
+            line=line,
+            alpha=indicator.alpha,
+            spread=spread,
         )
     raise InputError(
         f"log_eblup models only each area's level, so it cannot give '{label}'. It takes Mean, "

@@ -19,6 +19,8 @@ from smallarea.runtime.arrays import Floats, floats
 from smallarea.runtime.errors import warn
 
 Part = tuple[Problem, Fitted]
+#: Rows with these statuses are never rated reliable.
+DOUBTS = ("extrapolated", "stopped", "boundary")
 
 
 def report(parts: Sequence[Part], design: Design, method: str, complete: bool = True) -> Estimates:
@@ -53,6 +55,7 @@ def report(parts: Sequence[Part], design: Design, method: str, complete: bool = 
         details={**fitted.details, "areas": keys.assign(**flat)},
         bounds={name: limits for name, limits in bounds.items() if limits != UNBOUNDED},
         complete=complete,
+        doubts=DOUBTS + ("unsampled", "cut to range") * any(f.status == "boundary" for _, f in parts),
     )
 
 

@@ -155,7 +155,11 @@ def combine(
 
 def _per_freedom(rows: Rows) -> Any:
     freedom = rows.errors.freedom
-    return 0.0 if freedom is None else 1 / np.maximum(np.nan_to_num(freedom, nan=np.inf, posinf=np.inf), 1)
+    return (
+        0.0
+        if freedom is None
+        else 1 / np.maximum(np.nan_to_num(freedom, nan=np.inf, posinf=np.inf), 1)
+    )
 
 
 def at_confidence(result: Result, confidence: float) -> Result:
