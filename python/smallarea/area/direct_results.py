@@ -55,8 +55,18 @@ def from_direct(rows: Rows, name: str, options: Options) -> Response:
     if (design := _design(direct, table)) is not None:
         headings = "pooled_variance", "unbiased_variance", "degrees_of_freedom", "weight_sum"
         base, own, freedom, weight_sums = (aligned(design, heading) for heading in headings)
-        response = replace(response, weight_sums=weight_sums)
         base = variances if direct.method == "smooth_variances" else base
+        kinds = design.get("indicator_kind", design.get("kind", ()))
+        response = replace(response, is_count="count" in set(kinds))
+        if response.adds == "total" and (weight_sums[at] > 0).all():
+            # The pooled variance of a total rises with the very records that raise its estimate.
+            base = base / weight_sums
+        elif "kish_size" in design and (weight_sums[at] > 0).all() and options.smooth:
+            base = base * _usual_weight_ratio(weight_sums, aligned(design, "kish_size"), n)
+            is_finite = response.adds in ("mean", "ratio") and not design["sampling_fraction"].any()
+            # Weights that average less than this have been scaled, and do not count people.
+            if is_finite and weight_sums[at].sum() > 1.5 * n.sum():
+                response = replace(response, weight_sums=weight_sums)
     elif _are_of_a_sample(direct) and (n[at] > 0).all():
         base, own, freedom = divide(1, n), variances, np.where(np.isnan(variances), 0, n - 1)
     else:
@@ -89,12 +99,22 @@ def _are_of_a_sample(direct: Estimates | Source) -> bool:
     return not isinstance(direct, Estimates) or direct.method in ("direct", "greg")
 
 
+def _usual_weight_ratio(weight_sums: Floats, kish: Floats, n: Floats) -> Floats:
+    """Each area's typical weight as it would usually be, over what its sample happened to have.
+
+    Where the weights depend on the outcome, a few light records make a biased mean that looks
+    precise. Counting it by its sum of weights takes that bias out of the regression. So each
+    typical weight is pulled towards the others', as far as chance within areas explains the gap.
+    """
+    logs, seen = np.log(weight_sums / kish), (weight_sums > 0) & (n > 0)
+    within = divide((n**2 / kish - n)[seen].sum(), (n - 1)[seen].sum(), 0.0)
+    gaps, noise = logs - np.average(logs[seen], weights=n[seen]), divide(max(within, 0), n)
+    between = max(np.average((gaps**2 - noise)[seen], weights=n[seen]), 0)
+    return np.exp(-gaps * divide(noise, between + noise, 0.0))
+
+
 def _with_function(response: Response, base: Floats, own: Floats, freedom: Floats) -> Response:
     values, seen = response.direct, ~np.isnan(response.direct)
-    is_total = response.adds == "total" or response.name.startswith("total(")
-    if is_total and response.weight_sums is not None and (response.weight_sums[seen] > 0).all():
-        # The pooled variance of a total rises with the very records that raise its estimate.
-        base = base / response.weight_sums
     # A lone cluster whose variance the user chose not to pool is left out, as asked.
     usable = seen & (base > 0) & ((freedom > 0) | (response.variance > 0))
     if not usable.any() or np.ptp(values[seen]) == 0:
@@ -103,11 +123,10 @@ def _with_function(response: Response, base: Floats, own: Floats, freedom: Float
     if response.bounds == UNBOUNDED and (values[seen] >= 0).all() and (values[seen] <= 1).all():
         # A table has no bounds to show a rate, but a rate's variance does.
         binomial = (values * (1 - values) / response.n)[usable].sum()
-        is_rate = not is_total and np.nansum(own[usable]) > binomial / 2
+        is_rate = not response.name.startswith("total(") and np.nansum(own[usable]) > binomial / 2
     size = np.maximum(response.n, 1)
-    base = np.where(
-        usable, base, np.where(response.is_exact, np.median((base * size)[usable]) / size, np.nan)
-    )
+    typical = np.median((base * size)[usable]) / size
+    base = np.where(usable, base, np.where(response.is_exact | ~seen, typical, np.nan))
     freedom = np.where(usable & (own >= 0), freedom, 0.0)
     if not (freedom * np.nan_to_num(own)).any():
         own, freedom = response.variance, floats(usable & (response.variance > 0))

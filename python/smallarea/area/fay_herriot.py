@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, Any, Literal, get_args
+from typing import Any, Literal, get_args
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from smallarea.area import bayes, resampling
 from smallarea.area.components import METHODS, Method
 from smallarea.area.independent import Model, Parameters, analytic, slud_maiti
 from smallarea.area.inputs import Design, Rows
+from smallarea.area.latent import prepare_latent
 from smallarea.area.linearization import Fitter, fit_problems
 from smallarea.area.measurement import NoisyModel, read_errors
 from smallarea.area.options import (
@@ -46,6 +47,8 @@ from smallarea.runtime.methods import Fit, method
 Adjusted = Literal["adjusted_reml", "adjusted_ml", "adjusted_reml_yl", "adjusted_ml_yl"]
 Estimation = Literal[Criterion, "moment", Adjusted, "bayes"]
 Mse = Literal["analytic", "jackknife", "bootstrap", "double_bootstrap", "posterior", "none"]
+#: With more direct estimates than this, the analytic MSE is as good as the posterior one.
+MANY_AREAS = 2_000
 
 
 @method
@@ -180,6 +183,20 @@ def prepare_plain(
     problem: Problem, design: Design, options: Options, uncertainty: Uncertainty
 ) -> Fit[list[Part]]:
     fitter = plain_fitter(problem, design, options, uncertainty)
+    is_usual = options.method in ("reml", "bayes") and options.back_transform != "slud_maiti"
+    is_usual &= options.mse != "analytic" and uncertainty.method in (
+        "analytic",
+        "posterior",
+        "none",
+    )
+    is_usual &= options.covariate_variance is None
+    if is_usual and problem.family != "gaussian":
+        return prepare_latent(problem, design, None, options, fitter)
+    spare = problem.response.sampled.sum() - len(design.terms)
+    if is_usual and problem.original.function and uncertainty.method == "analytic":
+        # A survey's estimates seldom pin the area variance down well enough for an expansion.
+        method = "posterior" if bayes.SPARE <= spare <= MANY_AREAS else "analytic"
+        uncertainty = replace(uncertainty, method=method)
     return partial(fit_problems, [problem], fitter, uncertainty)
 
 
@@ -236,11 +253,16 @@ def _fit(model: Model, design: Design, options: Options, uncertainty: Uncertaint
         prediction = replace(prediction, mse=mse, g1_variance=spread)
         groups = resampling.jackknife_groups(model)
         remark = f", over {groups} groups of areas" * (groups < count) + remark
+    elif uncertainty.method == "posterior" and not is_bayes:
+        found = bayes.Posterior.of(replace(model, method=bayes.DENSITY).regress()).predict(model)
+        mse = found.mse + (found.mean - prediction.mean) ** 2
+        prediction = replace(prediction, mse=mse, interval=found.interval, g1_variance=None)
     elif uncertainty.replicates:
         prediction = replace(prediction, mse=resampling.bootstrap(model, parameters, uncertainty))
     beta, table = coefficients(design, parameters.beta[0], covariance)
     area_variance = float(parameters.variance[0])
     boundary, unexplained = area_variance == 0, model.unexplained(parameters)[0]
+    is_doubtful = boundary and uncertainty.method != "posterior"
     warning = (
         "The area variance is estimated as zero, on the boundary, so the regression is taken to "
         "explain every difference between areas, and the MSE may be too small."
@@ -255,7 +277,7 @@ def _fit(model: Model, design: Design, options: Options, uncertainty: Uncertaint
         {"coefficients": table},
         uncertainty.describe(remark),
         has_mse=uncertainty.method != "none",
-        status="boundary" if boundary else "ok",
-        warnings=(warning,) * boundary,
+        status="boundary" if is_doubtful else "ok",
+        warnings=(warning,) * is_doubtful,
         shared=(coefficient_factors(model.pull(unexplained)[:, None] * model.basis, covariance),),
     )

@@ -34,6 +34,8 @@ class Problem:
     #: On the model's scale.
     response: Response
     family: str = "gaussian"
+    #: Once it is linearized: the trials, or the exposure, that each direct estimate is worth.
+    effective_sizes: Any = None
 
     @classmethod
     def read(cls, rows: Rows, name: str, options: Options) -> Problem:
@@ -75,6 +77,9 @@ class Problem:
         """With a first working response, about a level halfway from each estimate to the mean."""
         if not original.sampled.any():
             raise InputError(f"No area has a direct estimate of '{original.name}'.")
+        assert original.function is not None
+        is_linear = scale.name not in ("log", "logit") or bool(scale.shift)
+        original = replace(original, function=replace(original.function, is_linear=is_linear))
         draft = cls(rows, scale, original, scale.require_range(original, rows), family)
         seen = np.where(original.sampled, original.direct, np.nan)
         start = scale.link(np.nan_to_num(seen + np.nanmean(seen), nan=2 * np.nanmean(seen)) / 2)
@@ -89,9 +94,12 @@ class Problem:
         scale, original, seen = self.scale, self.original, self.original.sampled
         assert original.function is not None
         direct = np.where(seen, original.direct, np.nan)
-        # A row with no estimate takes no part, and may be far out of range.
-        mean, g1, synthetic = (np.where(seen, x, x[seen][0]) for x in (mean, g1, synthetic))
+        # A row with no estimate may be far out of range.
+        mean, g1, synthetic = (x.clip(x[seen].min(), x[seen].max()) for x in (mean, g1, synthetic))
         effects = np.full(len(mean), np.mean(((mean - synthetic) ** 2 + g1)[seen]))
+        if type(scale) is Scale:
+            # Effects of one variance go with weights that do not follow the covariates either.
+            effects, synthetic = effects + synthetic[seen].var(), 0 * mean + synthetic[seen].mean()
         posterior, prior = scale.moments(mean, g1), scale.moments(synthetic, effects)
         before, after = original.function.variances(direct, prior, posterior)
         slope, prior_slope = scale.slope(mean, g1), scale.slope(synthetic, effects)
@@ -102,14 +110,21 @@ class Problem:
             self.response, direct=mean + (direct - posterior[0]) / slope, variance=working
         )
         problem = replace(self, original=replace(original, variance=after), response=response)
+        problem = replace(problem, effective_sizes=prior_slope / before)
         return problem, after * prior_slope / (before * slope)
 
 
 def _family(response: Response, options: Options) -> str:
     """The one asked for, or else the one that suits a survey's indicator."""
     is_free = options.transform is None and options.effective_size is None
-    if options.family is None and is_free and response.function and response.function.is_rate:
-        return "binomial"
+    if options.family is None and is_free and response.function is not None:
+        return (
+            "binomial"
+            if response.function.is_rate
+            else "poisson"
+            if response.is_count
+            else "gaussian"
+        )
     return options.family or "gaussian"
 
 
@@ -120,7 +135,7 @@ def _with_variance_function(
     if options.effective_size is None and family == "gaussian":
         return response
     if options.effective_size is None and function is not None:
-        return replace(response, function=replace(function, is_rate=is_rate, power=1.0))
+        return replace(response, function=replace(function, is_rate=is_rate))
     if (negative := response.variance < 0).any():
         raise InputError(f"{response.source} is negative in {rows_named(negative, rows.labels)}.")
     scale_of(options, family).require_range(response, rows)

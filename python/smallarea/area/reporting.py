@@ -10,12 +10,14 @@ import numpy as np
 from smallarea.area.inputs import Design
 from smallarea.area.predictions import Fitted, Prediction
 from smallarea.area.problem import Problem
+from smallarea.area.responses import Response
 from smallarea.area.scales import Scale
 from smallarea.indicators.measures import UNBOUNDED
 from smallarea.results.estimates import Estimates
 from smallarea.results.factors import Factors, fingerprint, one_each
+from smallarea.results.intervals import NORMAL_QUANTILE
 from smallarea.results.joint import JointErrors
-from smallarea.runtime.arrays import Floats, floats
+from smallarea.runtime.arrays import Floats, divide, floats
 from smallarea.runtime.errors import warn
 
 Part = tuple[Problem, Fitted]
@@ -36,8 +38,9 @@ def report(parts: Sequence[Part], design: Design, method: str, complete: bool = 
         keys = (
             keys.loc[keys.index.repeat(len(parts))].reset_index(drop=True).assign(indicator=names)
         )
-    estimate, mse, lower, upper, n, status, freedom = (
-        flat.pop(name) for name in ("estimate", "mse", "lower", "upper", "n", "status", "freedom")
+    estimate, mse, lower, upper, n, status, freedom, own = (
+        flat.pop(name)
+        for name in ("estimate", "mse", "lower", "upper", "n", "status", "freedom", "own")
     )
     bounds = {p.original.name: p.response.bounds for p, _ in parts}
     return Estimates.build(
@@ -48,14 +51,15 @@ def report(parts: Sequence[Part], design: Design, method: str, complete: bool = 
         status=status,
         interval=(lower, upper) if fitted.has_mse else None,
         degrees_of_freedom=freedom,
-        errors=_joint_errors(parts),
+        errors=_joint_errors(parts, own),
         method=method,
         uncertainty=fitted.uncertainty,
         parameters=fitted.parameters | {"family": parts[0][0].family},
         details={**fitted.details, "areas": keys.assign(**flat)},
         bounds={name: limits for name, limits in bounds.items() if limits != UNBOUNDED},
         complete=complete,
-        doubts=DOUBTS + ("unsampled", "cut to range") * any(f.status == "boundary" for _, f in parts),
+        doubts=DOUBTS
+        + ("unsampled", "cut to range") * any(f.status == "boundary" for _, f in parts),
     )
 
 
@@ -74,7 +78,9 @@ def _columns(problem: Problem, fitted: Fitted, design: Design) -> dict[str, Any]
     moved = np.subtract(inside, estimate, where=np.isfinite(estimate), out=np.zeros(len(inside)))
     status[moved != 0] = "cut to range"
     status[design.is_remote] = "extrapolated"
-    lower, upper = _reaching_the_ends(problem, prediction, lower + moved, upper + moved)
+    lower, upper, own_share = lower + moved, upper + moved, 0.0
+    if original.weight_sums is not None:
+        inside, mse, lower, upper, own_share = _of_finite_areas(original, inside, mse, lower, upper)
     variance = np.where(original.sampled, original.variance, np.nan)
     if np.any(exact := original.is_exact):
         inside, lower, upper = (np.where(exact, original.direct, x) for x in (inside, lower, upper))
@@ -91,6 +97,7 @@ def _columns(problem: Problem, fitted: Fitted, design: Design) -> dict[str, Any]
         "n": original.n,
         "status": status,
         "freedom": prediction.freedom,
+        "own": _own_errors(fitted) + own_share * prediction.mse,
         "direct": original.direct,
         "direct_variance": variance,
         "synthetic": synthetic,
@@ -113,38 +120,44 @@ def _back(scale: Scale, prediction: Prediction) -> tuple[Floats, Floats, Floats,
     return estimate, mse, np.minimum(lower, upper), np.maximum(lower, upper)
 
 
-def _reaching_the_ends(
-    problem: Problem, prediction: Prediction, lower: Floats, upper: Floats
-) -> tuple[Floats, Floats]:
-    """A small area with no case in its sample may have none at all, which no logit can reach."""
-    original, scale, sizes = problem.original, problem.scale, problem.original.weight_sums
-    if sizes is None or not (original.function and original.function.is_rate):
-        return lower, upper
-    if not np.nansum(sizes) > 1.01 * original.n.sum():
-        return lower, upper
-    # An area that the survey missed is taken to be as small as any that it found.
-    unseen = np.where(sizes > 0, np.maximum(sizes - original.n, 0), np.nanmin(sizes[sizes > 0]))
-    nodes, weights = np.polynomial.hermite_e.hermegauss(12)
-    rates = np.clip(scale.inverse(prediction.mean + np.outer(nodes, prediction.mse**0.5)), 0, 1)
-    none, every = (weights @ each**unseen / weights.sum() > 0.025 for each in (1 - rates, rates))
-    lower = np.where(none & ~(original.direct > 0), 0.0, lower)
-    return lower, np.where(every & ~(original.direct < 1), 1.0, upper)
+def _of_finite_areas(
+    response: Response, estimate: Floats, mse: Floats, lower: Floats, upper: Floats
+) -> tuple[Floats, Floats, Floats, Floats, Any]:
+    """From an area's expected level to the figure of the people who live there.
+
+    The sampled part of them is known, and the rest vary about that level, the more so the fewer
+    they are. Also returns the variance that this adds, over the rest of the MSE.
+    """
+    assert response.weight_sums is not None
+    seen = response.sampled
+    # An area that the survey missed is taken to be among the smaller ones.
+    sizes = np.where(seen, response.weight_sums, np.quantile(response.weight_sums[seen], 0.1))
+    records = np.where(seen, response.n, 0)
+    rest = 1 - np.minimum(records / sizes, 1)
+    added = rest * np.nan_to_num(response.variance) * np.maximum(records, 1) / np.maximum(sizes, 1)
+    center = rest * estimate + (1 - rest) * np.nan_to_num(response.direct)
+    with np.errstate(invalid="ignore", over="ignore"):
+        below, above = (
+            np.sqrt((rest * (end - estimate)) ** 2 + NORMAL_QUANTILE**2 * added)
+            for end in (lower, upper)
+        )
+    mse = rest**2 * mse
+    return center, mse + added, center - below, center + above, divide(added, mse, 0.0)
 
 
-def _joint_errors(parts: Sequence[Part]) -> JointErrors:
+def _joint_errors(parts: Sequence[Part], own: Floats) -> JointErrors:
     """Their pattern on the model's scale, which is later matched to each row's MSE."""
     problems, first = [problem for problem, _ in parts], parts[0][1]
     signs = floats([-1.0 if problem.scale.is_falling else 1.0 for problem in problems])
     terms = {id(term): term for _, fitted in parts for term in fitted.shared}.values()
-    own = [_own_errors(fitted) for _, fitted in parts]
     numbers = [np.ravel(first.parameters[name]) for name in ("beta", "area_variance")]
     limits = None
     if any(p.scale.name != "original" and p.scale.bounds != p.response.bounds for p in problems):
-        ends = np.tile([problem.scale.bounds for problem in problems], (len(own[0]), 1))
+        ends = np.tile([problem.scale.bounds for problem in problems], (len(problems[0].rows), 1))
         limits = ends[:, 0], ends[:, 1]
     return JointErrors.of(
         *(_for_rows(term, parts, signs) for term in terms),
-        own=_interleaved(own),
+        own=own,
         signatures=signs[:, None] if first.has_own_errors else None,
         # A what-if that changes only unsampled areas leaves the fit as it was.
         fit=fingerprint(

@@ -37,8 +37,11 @@ class Response:
     #: If there is one, it stands in for `variance`.
     function: VarianceFunction | None = None
     adds: Adds | None = None
-    #: Each row's population, where the model is given it, and as the survey estimates it.
+    #: Whether it is the mean of a count, such as visits to a doctor.
+    is_count: bool = False
+    #: Each row's population, where the model is given it.
     sizes: Floats | None = None
+    #: The same as the survey estimates it, if the variances have no finite population correction.
     weight_sums: Floats | None = None
 
     @property

@@ -28,13 +28,15 @@ class VarianceFunction:
     freedom: Floats | None = None
     #: None to fit it, from 0 to 2.
     power: float | None = None
+    #: Whether the model's levels can reach the ends of the range, or stray beyond them.
+    is_linear: bool = True
 
     def variances(
         self, direct: Floats, prior: Moments, posterior: Moments
     ) -> tuple[Floats, Floats]:
         """Each one's expectation before the area's own estimate is seen, and after.
 
-        `direct` is NaN in the rows that have no estimate, and so is the answer.
+        `direct` is NaN in the rows that have no estimate, whose variance is that of one record.
         """
         seen = ~np.isnan(direct)
         power = self._power(direct, posterior[0], seen)
@@ -52,16 +54,15 @@ class VarianceFunction:
         return before * factor, after * factor
 
     def _shape(self, direct: Floats, mean: Floats, variance: Floats, power: float) -> Floats:
-        """The expectation of `V`. A linear model's level can stray beyond the range."""
+        """The expectation of `V`."""
         typical = np.nanmean(direct)
         if self.is_rate:
-            least = min(typical, 1 - typical) / 20
-            rate = np.clip(mean, 0, 1)
-            spread = rate * (1 - rate)
-            return np.maximum(spread - np.minimum(variance, spread / 2), least)
+            spread = mean * (1 - mean) - variance
+            return np.maximum(spread, min(typical, 1 - typical) / 20 if self.is_linear else 1e-12)
         if power == 0:
             return np.ones(len(mean))
-        level = np.maximum(np.maximum(mean, np.sqrt(variance) / 2), typical / 100)
+        least = np.maximum(np.sqrt(variance) / 2, typical / 100) if self.is_linear else 1e-100
+        level = np.maximum(mean, least)
         return (level / typical) ** power * (1 + variance / level**2) ** (power * (power - 1) / 2)
 
     def _power(self, direct: Floats, level: Floats, seen: Flags) -> float:

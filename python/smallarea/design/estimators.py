@@ -22,6 +22,7 @@ ROUNDING = 1e-10
 CAUSES = ("no variation", "one cluster")
 DESIGN_COLUMNS = ["clusters", "weight_sum", "effective_size", "degrees_of_freedom"]
 DESIGN_COLUMNS += ["textbook_variance", "unbiased_variance", "pooled_variance"]
+DESIGN_COLUMNS += ["kish_size", "sampling_fraction"]
 
 
 @dataclass(frozen=True)
@@ -106,9 +107,14 @@ class Estimator:
 
     @property
     def kind(self) -> str:
-        """What a model of these estimates may assume: "binary", "mean", "total" or "other"."""
+        """What a model of them may assume: "binary", "count", "mean", "total", "other"."""
         if self.is_binary:
             return "binary"
+        if isinstance(self.measure, RatioMeasure) and self.measure.adds == "mean":
+            values = self.measure.numerator
+            is_skewed = values.mean() < 20 and np.mean((values - values.mean()) ** 3) > 0
+            if values.min() == 0 and is_skewed and not (values % 1).any():
+                return "count"
         return {"total": "total", "mean": "mean", "ratio": "mean"}.get(self.measure.adds, "other")
 
     @property
@@ -277,7 +283,8 @@ class Estimator:
         freedom = np.where(domains.clusters > 1, domains.degrees_of_freedom, 0.0)
         sizes = domains.clusters, domains.size, effective, freedom
         variances = textbook, textbook * shortfall, pooled
-        design = dict(zip(DESIGN_COLUMNS, sizes + variances, strict=True))
+        sample = divide(1, domains.of_units), 1 - domains.unsampled
+        design = dict(zip(DESIGN_COLUMNS, sizes + variances + sample, strict=True))
         return SamplingErrors(mse, lower, upper, status, design, *basis)
 
     def _interval(
