@@ -36,6 +36,7 @@ from smallarea.area.predictions import (
 from smallarea.area.problem import Problem, read_model
 from smallarea.area.reporting import Part, report
 from smallarea.area.responses import Response
+from smallarea.area.ridge import regularized
 from smallarea.data.read import Source
 from smallarea.results.estimates import Estimates
 from smallarea.runtime.arguments import from_arguments
@@ -70,6 +71,7 @@ def fay_herriot(
     family: Family | None = None,
     exposure: str | None = None,
     smooth: bool = True,
+    ridge: bool | None = None,
     standard_error: str | None = None,
     margin_of_error: str | None = None,
     margin_level: float | None = None,
@@ -153,7 +155,7 @@ def fay_herriot(
     uncertainty, spare = requirements(options)
     problem, design, _ = read_model(formula, Rows.read(data, area), options, spare)
     fit = prepare_plain(problem, design, options, uncertainty)
-    return lambda: report(fit(), design, "fay_herriot")
+    return lambda: report(regularized(fit(), design, options), design, "fay_herriot")
 
 
 def requirements(options: Options) -> tuple[Uncertainty, int]:
@@ -262,6 +264,7 @@ def _fit(model: Model, design: Design, options: Options, uncertainty: Uncertaint
     beta, table = coefficients(design, parameters.beta[0], covariance)
     area_variance = float(parameters.variance[0])
     boundary, unexplained = area_variance == 0, model.unexplained(parameters)[0]
+    exposure = model.pull(unexplained)[:, None] * model.basis
     is_doubtful = boundary and uncertainty.method != "posterior"
     warning = (
         "The area variance is estimated as zero, on the boundary, so the regression is taken to "
@@ -279,5 +282,6 @@ def _fit(model: Model, design: Design, options: Options, uncertainty: Uncertaint
         has_mse=uncertainty.method != "none",
         status="boundary" if is_doubtful else "ok",
         warnings=(warning,) * is_doubtful,
-        shared=(coefficient_factors(model.pull(unexplained)[:, None] * model.basis, covariance),),
+        shared=(coefficient_factors(exposure, covariance),),
+        regression=(parameters.beta[0], covariance, exposure),
     )

@@ -87,6 +87,7 @@ def _fit(
     direct, sampling = (np.where(seen, x, 0.0) for x in (working.direct, working.variance))
     normal = Model(design.basis, direct, sampling, seen, METHODS["reml"])
     unexplained = np.full(len(seen), area_variance)
+    exposure = normal.pull(unexplained)[:, None] * design.basis
     beta, table = coefficients(design, posterior.beta, posterior.covariance)
     parameters: dict[str, Any] = {"beta": beta, "area_variance": area_variance, "boundary": False}
     details = {"coefficients": table}
@@ -101,7 +102,6 @@ def _fit(
         errors = draws.beta @ design.basis[order].T + draws.effects[0][..., 0] - marginals.mean
         shared = (Factors.of_replicates(errors.T[back]),)
     elif options.mse != "none":
-        exposure = normal.pull(unexplained)[:, None] * design.basis
         shared = (coefficient_factors(exposure, posterior.covariance),)
     sentence = (
         "The MSE is the posterior variance under penalized-complexity priors, and intervals are "
@@ -117,5 +117,6 @@ def _fit(
         "The MSE was not estimated." if options.mse == "none" else sentence,
         has_mse=options.mse != "none",
         shared=shared,
+        regression=None if is_spatial else (posterior.beta, posterior.covariance, exposure),
         has_own_errors=not is_spatial,
     )

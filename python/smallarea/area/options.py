@@ -60,6 +60,7 @@ class Options:
     family: str | None = None
     exposure: str | None = None
     smooth: bool = True
+    ridge: bool | None = None
     standard_error: Any = None
     margin_of_error: Any = None
     margin_level: float | None = None

@@ -85,6 +85,8 @@ class Fitted:
     shared: tuple[Factors, ...] = ()
     places: Ints | None = None
     has_own_errors: bool = True
+    #: The coefficients of the basis, their covariance, and how each prediction moves with them.
+    regression: tuple[Floats, Floats, Floats] | None = None
     #: Of a model on a grid: its variance parameters, and its predictions as areas by targets.
     values: Floats | None = None
     on_grid: Prediction | None = None

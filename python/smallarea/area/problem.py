@@ -40,6 +40,7 @@ class Problem:
     @classmethod
     def read(cls, rows: Rows, name: str, options: Options) -> Problem:
         one_of("smooth", options.smooth, [True, False])
+        one_of("ridge", options.ridge, [None, True, False])
         if options.margin_level is not None and options.margin_of_error is None:
             raise InputError("margin_level= is the level of margin_of_error=, which was not given.")
         original = (from_columns if options.direct is None else from_direct)(rows, name, options)

@@ -24,6 +24,7 @@ from smallarea.area.options import (
 )
 from smallarea.area.problem import Problem, read_model
 from smallarea.area.reporting import Part, report
+from smallarea.area.ridge import regularized
 from smallarea.data.neighbors import Neighbors
 from smallarea.data.read import Source
 from smallarea.results.estimates import Estimates
@@ -57,6 +58,7 @@ def spatial_fay_herriot(
     family: Family | None = None,
     exposure: str | None = None,
     smooth: bool = True,
+    ridge: bool | None = None,
     standard_error: str | None = None,
     margin_of_error: str | None = None,
     margin_level: float | None = None,
@@ -116,7 +118,7 @@ def spatial_fay_herriot(
     uncertainty = options.uncertainty(MSE_METHODS)
     problem, design, weights = read_model(formula, Rows.read(data, area), options, spare=2)
     fit = prepare_spatial(problem, design, weights, options, uncertainty)
-    return lambda: report(fit(), design, "spatial_fay_herriot")
+    return lambda: report(regularized(fit(), design, options), design, "spatial_fay_herriot")
 
 
 def prepare_spatial(

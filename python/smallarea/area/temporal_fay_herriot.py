@@ -29,6 +29,7 @@ from smallarea.area.predictions import (
 )
 from smallarea.area.problem import read_model
 from smallarea.area.reporting import report
+from smallarea.area.ridge import regularized
 from smallarea.data.codes import Codes
 from smallarea.data.columns import column, find_column
 from smallarea.data.neighbors import Neighbors
@@ -67,6 +68,7 @@ def temporal_fay_herriot(
     family: Family | None = None,
     exposure: str | None = None,
     smooth: bool = True,
+    ridge: bool | None = None,
     standard_error: str | None = None,
     margin_of_error: str | None = None,
     margin_level: float | None = None,
@@ -136,6 +138,7 @@ def temporal_fay_herriot(
 
     def fit() -> Estimates:
         parts = fit_problems([problem], grid.fitter(model, targets, False, exact), uncertainty)
+        parts = regularized(parts, design, options)
         estimates, fitted = report(parts, design, "temporal_fay_herriot"), parts[0][1]
         details = {**estimates.details, "changes": _changes(estimates, fitted, grid, pairs)}
         return replace(estimates, details=details)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from smallarea.area.correlated import mse
 from smallarea.area.correlated.bootstrap import bootstrap
-from smallarea.area.correlated.covariance import Likelihood, Model
+from smallarea.area.correlated.covariance import Likelihood, Model, flat, times
 from smallarea.area.correlated.influence import influence
 from smallarea.area.correlated.joint_errors import shared_errors
 from smallarea.area.correlated.optimize import ROUGH, ascend, maximize
@@ -77,6 +77,7 @@ def fit_grid(
             "The search for the variance parameters stopped short of a maximum, so the status is "
             "'stopped'. The data may not be able to tell them apart: try a simpler model."
         )
+    exposure = flat(times(targets, point.unexplained_basis()))
     approximate = errors is not None and not errors.exact and not options.replicates
     prediction = Prediction(
         mean, synthetic, g1, error, errors.g1_variance if errors else g1_variance
@@ -90,8 +91,9 @@ def fit_grid(
         has_mse=errors is not None,
         status=_status(point, maximum.converged),
         warnings=tuple(warnings),
-        shared=shared_errors(point, targets) if errors else (),
+        shared=shared_errors(point, targets, exposure) if errors else (),
         has_own_errors=False,
+        regression=(rough + point.beta, point.beta_covariance, exposure),
         values=point.values,
         on_grid=prediction,
     )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from smallarea.area.correlated.covariance import Likelihood, flat, times
+from smallarea.area.correlated.covariance import Likelihood
 from smallarea.area.predictions import coefficient_factors
 from smallarea.results.factors import Factors, one_each
 from smallarea.runtime.arrays import Floats
@@ -15,14 +15,13 @@ from smallarea.runtime.executors import spans
 PROBES = 192
 
 
-def shared_errors(point: Likelihood, targets: Floats) -> tuple[Factors, ...]:
+def shared_errors(point: Likelihood, targets: Floats, exposure: Floats) -> tuple[Factors, ...]:
     """Those of the coefficients, of each area's own effects and of the spatial effect.
 
     The rows are areas by targets. The last two are the parts of g1.
     """
     covariance, areas = point.covariance, len(point.model.observed)
-    exposure = times(targets, point.unexplained_basis())
-    terms = [coefficient_factors(flat(exposure), point.beta_covariance)]
+    terms = [coefficient_factors(exposure, point.beta_covariance)]
     effects = covariance.effects
     if effects.any():
         sizes, axes = np.linalg.eigh(effects - effects @ covariance.inverse @ effects)
