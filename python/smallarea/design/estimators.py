@@ -112,8 +112,9 @@ class Estimator:
             return "binary"
         if isinstance(self.measure, RatioMeasure) and self.measure.adds == "mean":
             values = self.measure.numerator
-            is_skewed = values.mean() < 20 and np.mean((values - values.mean()) ** 3) > 0
-            if values.min() == 0 and is_skewed and not (values % 1).any():
+            # A count whose variance is far from its mean behaves as an amount does.
+            is_poisson = values.mean() / 2 < values.var() < 2 * values.mean()
+            if values.min() == 0 and is_poisson and not (values % 1).any():
                 return "count"
         return {"total": "total", "mean": "mean", "ratio": "mean"}.get(self.measure.adds, "other")
 
