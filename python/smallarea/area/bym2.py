@@ -17,11 +17,6 @@ from smallarea.data.read import Source
 from smallarea.numerics.latent import Graph, LatentPosterior, SpatialEffect
 
 
-def bym2_effect(neighbors: Neighbors | Source, areas: Any) -> SpatialEffect:
-    """For a model with a row for each of `areas`, sampled or not."""
-    return SpatialEffect(np.arange(len(areas)), Graph(Neighbors.of(neighbors).matrix(areas)))
-
-
 def bym2_components(posterior: LatentPosterior) -> pd.DataFrame:
     """The posterior mean and deviation of `area_variance` and `phi`."""
     parts = posterior.roots[0][:, 0] ** 2

@@ -20,7 +20,7 @@ from smallarea.area.problem import Problem
 from smallarea.area.responses import Response
 from smallarea.runtime.arrays import Floats, divide
 
-STEPS = 60
+STEPS = 100
 #: It stops when no prediction moves by this share of its sampling error.
 TOLERANCE = 1e-3
 #: Fits these responses, a row for each of the data's. With no `Uncertainty` it is a rough step,
@@ -48,22 +48,32 @@ def converge(problems: Sequence[Problem], fitter: Fitter) -> tuple[list[Problem]
     problems, ratios = list(problems), [np.ones(1)] * len(problems)
     moving = [at for at, problem in enumerate(problems) if problem.original.function]
     fits: list[Any] = [None]
-    points: dict[int, Floats] = {}
+    points, rate = dict.fromkeys(moving, np.zeros(1)), 1.0
+    moves = dict(points)
     for step in range(STEPS if moving else 0):
-        fits, moves = fitter([problem.response for problem in problems], None, fits[0]), []
+        fits, largest = fitter([problem.response for problem in problems], None, fits[0]), 0.0
         for at in moving:
-            problem, found = problems[at], fits[at].prediction
-            point = np.array([found.mean, np.sqrt(found.g1), found.synthetic])
-            if step:
-                gap = np.abs(point - points[at]) / np.sqrt(problem.response.variance)
-                moves.append(gap[:, problem.response.sampled].max())
-                # Averaging breaks a cycle, and leaves the fixed point where it is.
-                point = point if step < 8 else (point + points[at]) / 2
-            points[at] = point
-            problems[at], ratios[at] = problem.about(point[0], point[1] ** 2, point[2])
-        if step and max(moves) < TOLERANCE:
+            problem, found, seen = problems[at], fits[at].prediction, problems[at].response.sampled
+            point = np.array([found.mean, np.sqrt(found.g1), found.synthetic])[:, seen]
+            move = (point - points[at]) / np.sqrt(problem.response.variance[seen])
+            if step > 1:
+                is_turning = np.vdot(move, moves[at]) < -0.3 * np.vdot(moves[at], moves[at])
+                rate = rate * 0.6 if is_turning else min(rate * 1.1, 1.0)
+            points[at], moves[at], largest = point, move, max(largest, np.abs(move).max())
+            target, ratios[at] = problem.about(found.mean, found.g1, found.synthetic)
+            # The wider the posterior on a curved scale, the less a linearization can be trusted.
+            reach = 1 + found.g1[seen].max() * (problem.scale.name != "original")
+            problems[at] = _towards(problem, target, rate / reach)
+        if step and largest < TOLERANCE * rate:
             return problems, ratios, True
     return problems, ratios, not moving
+
+
+def _towards(old: Problem, new: Problem, share: float) -> Problem:
+    """Part of the way, in precisions and weighted responses, as in expectation propagation."""
+    before, after = (1 - share) / old.response.variance, share / new.response.variance
+    direct = (before * old.response.direct + after * new.response.direct) / (before + after)
+    return replace(new, response=replace(new.response, direct=direct, variance=1 / (before + after)))
 
 
 def _at_own_level(problem: Problem, fitted: Fitted, ratio: Floats) -> Fitted:

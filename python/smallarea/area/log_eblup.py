@@ -20,7 +20,7 @@ from smallarea.area.options import (
 from smallarea.area.problem import Problem, neighbor_weights
 from smallarea.area.reporting import Part, report
 from smallarea.area.scales import Log
-from smallarea.area.spatial_fay_herriot import MSE_METHODS, prepare_spatial
+from smallarea.area.spatial_fay_herriot import spatial_uncertainty, prepare_spatial
 from smallarea.data.census import Census
 from smallarea.data.codes import Codes
 from smallarea.data.formulas import columns_of, response_of, split_formula
@@ -54,7 +54,7 @@ def log_eblup(
     shift: float = 0,
     count: str | None = None,
     size: str | None = None,
-    structure: Structure = "sar",
+    structure: Literal[Structure, "bym2"] = "sar",
     rho: float | None = None,
     exact: bool | None = None,
     mse: Literal[Mse, "nonparametric_bootstrap"] | None = None,
@@ -115,8 +115,7 @@ def log_eblup(
     if neighbors is None:
         uncertainty, spare = requirements(options)
     else:
-        one_of("method", method, ("reml", "ml"))
-        uncertainty, spare = options.uncertainty(MSE_METHODS), 2
+        uncertainty, spare = spatial_uncertainty(options), 2
     scale, name = Log(shift=real_number("shift", shift)), response_of(formula)
     areas, area_of, terms, means, sizes = _covariates(formula, survey, census, count, size)
     logs = LogMeans.of(survey, name, area_of, len(areas), scale.shift, unit_variance)

@@ -29,7 +29,11 @@ from smallarea.data.neighbors import Neighbors
 from smallarea.data.read import Source
 from smallarea.results.estimates import Estimates
 from smallarea.runtime.arguments import from_arguments
-from smallarea.runtime.errors import InputError
+from smallarea.runtime.errors import InputError, one_of
+from dataclasses import replace
+from smallarea.area.fay_herriot import plain_fitter
+from smallarea.area.latent import prepare_latent
+from smallarea.area.options import ROUGH_STEP
 from smallarea.runtime.executors import Executor
 from smallarea.runtime.methods import Fit, method
 
@@ -45,11 +49,11 @@ def spatial_fay_herriot(
     neighbors: Neighbors | Source | None = None,
     method: Criterion = "reml",
     *,
-    structure: Structure = "sar",
+    structure: Literal[Structure, "bym2"] = "sar",
     rho: float | None = None,
     direct: Estimates | Source | None = None,
     n: str | None = None,
-    mse: Literal["analytic", "bootstrap", "nonparametric_bootstrap", "none"] | None = None,
+    mse: Literal["analytic", "bootstrap", "nonparametric_bootstrap", "posterior", "none"] | None = None,
     exact: bool | None = None,
     transform: Transform | None = None,
     back_transform: BackTransform = "corrected",
@@ -80,8 +84,9 @@ def spatial_fay_herriot(
     neighbors : Neighbors
         Or anything that `Neighbors` takes.
     method : {"reml", "ml"}
-    structure : {"sar", "car"}
-        Simultaneous or conditional autoregression.
+    structure : {"sar", "car", "bym2"}
+        Simultaneous or conditional autoregression, or the Bayesian mixture of an independent and an
+        intrinsic effect, which suits `family`.
     rho : float, optional
         Fix the spatial correlation instead of estimating it. Zero gives `fay_herriot`.
     mse : {"analytic", "bootstrap", "nonparametric_bootstrap", "none"}, optional
@@ -94,11 +99,13 @@ def spatial_fay_herriot(
     -------
     Estimates
         `parameters` also has `rho`, and its `area_variance` is that of the innovations.
-        `details["components"]` gives their standard errors.
+        `details["components"]` gives their standard errors. Under "bym2", `area_variance` is that
+        of the whole effect, and `phi` its spatial share.
 
     References
     ----------
     Pratesi and Salvati (2008), Statistical Methods and Applications 17, 113-141.
+    Riebler, Sørbye, Simpson and Rue (2016), Statistical Methods in Medical Research 25, 1145-1165.
 
     Examples
     --------
@@ -115,15 +122,29 @@ def spatial_fay_herriot(
     if neighbors is None:
         raise InputError("A spatial model needs neighbors=. Without them, use fay_herriot.")
     options = from_arguments(Options, locals())
-    uncertainty = options.uncertainty(MSE_METHODS)
+    uncertainty = spatial_uncertainty(options)
     problem, design, weights = read_model(formula, Rows.read(data, area), options, spare=2)
     fit = prepare_spatial(problem, design, weights, options, uncertainty)
     return lambda: report(regularized(fit(), design, options), design, "spatial_fay_herriot")
 
 
+def spatial_uncertainty(options: Options) -> Uncertainty:
+    if options.structure != "bym2":
+        one_of("method", options.method, ("reml", "ml"))
+        return options.uncertainty(MSE_METHODS)
+    if options.rho is not None or options.exact is not None or options.method not in ("reml", "bayes"):
+        raise InputError(
+            "structure='bym2' integrates over its parameters. Drop rho=, exact= and method=."
+        )
+    return options.uncertainty(("posterior",))
+
+
 def prepare_spatial(
     problem: Problem, design: Design, weights: Any, options: Options, uncertainty: Uncertainty
 ) -> Fit[list[Part]]:
+    if options.structure == "bym2":
+        pilot = plain_fitter(problem, design, replace(options, method="reml"), ROUGH_STEP)
+        return prepare_latent(problem, design, weights, options, pilot)
     grid = Grid(problem, design)
     fitter = grid.fitter(grid.model(Effects(), weights, options), np.eye(1), True, options.exact)
     return partial(fit_problems, [problem], fitter, uncertainty)
