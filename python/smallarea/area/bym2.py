@@ -7,14 +7,10 @@ is the share of its variance that neighbors have in common.
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from smallarea.data.neighbors import Neighbors
-from smallarea.data.read import Source
-from smallarea.numerics.latent import Graph, LatentPosterior, SpatialEffect
+from smallarea.numerics.latent import LatentPosterior
 
 
 def bym2_components(posterior: LatentPosterior) -> pd.DataFrame:

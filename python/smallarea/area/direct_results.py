@@ -21,7 +21,7 @@ from smallarea.runtime.errors import InputError, alternatives, listing
 
 DIRECT = "the direct estimates"
 #: Rows with these statuses hold no observation of their area, or else the truth itself.
-NOT_OBSERVED, EXACT = ("synthetic", "empty"), ("fully counted", "fixed by design")
+NOT_OBSERVED, EXACT = ("synthetic", "unsampled", "empty"), ("fully counted", "fixed by design")
 
 
 def direct_table(direct: Estimates | Source) -> pd.DataFrame:
@@ -36,6 +36,8 @@ def from_direct(rows: Rows, name: str, options: Options) -> Response:
         if getattr(options, option) is not None:
             raise InputError(f"direct= brings its own variances and sizes: drop {option}=.")
     direct = options.direct
+    if isinstance(direct, Estimates) and direct.method == "synthetic":
+        raise InputError("Synthetic estimates observe no area. Give the result of direct or greg.")
     name, table, at = observed_rows(rows, name, options)
 
     def aligned(source: pd.DataFrame, heading: str, blank: float = np.nan) -> Floats:
@@ -58,15 +60,18 @@ def from_direct(rows: Rows, name: str, options: Options) -> Response:
         base = variances if direct.method == "smooth_variances" else base
         kinds = design.get("indicator_kind", design.get("kind", ()))
         response = replace(response, is_count="count" in set(kinds))
-        if response.adds == "total" and (weight_sums[at] > 0).all():
+        if response.adds == "total":
             # The pooled variance of a total rises with the very records that raise its estimate.
-            base = base / weight_sums
+            base = divide(base, weight_sums)
+            if (base > 0).any():
+                base = np.where(weight_sums == 0, np.median(base[base > 0]), base)
         elif "kish_size" in design and (weight_sums[at] > 0).all() and options.smooth:
-            base = base * _usual_weight_ratio(weight_sums, aligned(design, "kish_size"), n)
+            ratio = _usual_weight_ratio(weight_sums, kish := aligned(design, "kish_size"), n)
+            base = base * ratio
             is_finite = response.adds in ("mean", "ratio") and not design["sampling_fraction"].any()
             # Weights that average less than this have been scaled, and do not count people.
             if is_finite and weight_sums[at].sum() > 1.5 * n.sum():
-                response = replace(response, weight_sums=weight_sums)
+                response = replace(response, estimated_sizes=n * ratio * weight_sums / kish)
     elif _are_of_a_sample(direct) and (n[at] > 0).all():
         base, own, freedom = divide(1, n), variances, np.where(np.isnan(variances), 0, n - 1)
     else:
@@ -82,7 +87,8 @@ def observed_rows(rows: Rows, name: str, options: Options) -> tuple[str, pd.Data
         table = table[table["indicator"] == name]
     table = table[column(table, "estimate", DIRECT).notna()]
     if "status" in table:
-        table = table[~table["status"].isin(NOT_OBSERVED)]
+        is_filled = table["status"].isin(["cut to range", "extrapolated"]) & (table.get("n") == 0)
+        table = table[~(table["status"].isin(NOT_OBSERVED) | is_filled)]
     return name, table, _rows_of(rows, table, options.time)
 
 
@@ -109,14 +115,15 @@ def _usual_weight_ratio(weight_sums: Floats, kish: Floats, n: Floats) -> Floats:
     logs, seen = np.log(weight_sums / kish), (weight_sums > 0) & (n > 0)
     within = divide((n**2 / kish - n)[seen].sum(), (n - 1)[seen].sum(), 0.0)
     gaps, noise = logs - np.average(logs[seen], weights=n[seen]), divide(max(within, 0), n)
-    between = max(np.average((gaps**2 - noise)[seen], weights=n[seen]), 0)
+    # A few records understate the chance, and a wrong pull costs little, so it counts twice.
+    between = max(np.average((gaps**2 - 2 * noise)[seen], weights=n[seen]), 0)
     return np.exp(-gaps * divide(noise, between + noise, 0.0))
 
 
 def _with_function(response: Response, base: Floats, own: Floats, freedom: Floats) -> Response:
     values, seen = response.direct, ~np.isnan(response.direct)
     # A lone cluster whose variance the user chose not to pool is left out, as asked.
-    usable = seen & (base > 0) & ((freedom > 0) | (response.variance > 0))
+    usable = seen & (base > 0) & ((freedom > 0) | (response.variance > 0) | (response.n == 0))
     if not usable.any() or np.ptp(values[seen]) == 0:
         return response
     is_rate = response.bounds == (0, 1) and response.adds != "no"

@@ -30,6 +30,8 @@ class Rows:
     area_of: Ints
     periods: Codes | None = None
     period_of: Ints | None = None
+    #: As it was given.
+    source: Source = None
 
     @classmethod
     def read(cls, data: Source, area: str, time: str | None = None) -> Rows:
@@ -38,9 +40,12 @@ class Rows:
         if frame.empty:
             raise InputError("The data has no rows.")
         if time is None:
-            return cls(frame, Codes.distinct(codes, f"the area '{area}'"), np.arange(len(frame)))
+            distinct = Codes.distinct(codes, f"the area '{area}'")
+            return cls(frame, distinct, np.arange(len(frame)), source=data)
         areas = Codes.of(codes, f"the area '{area}'")
-        rows = cls(frame, *areas, *Codes.of(column(frame, time, WHERE), f"'{time}'", sort=True))
+        rows = cls(
+            frame, *areas, *Codes.of(column(frame, time, WHERE), f"'{time}'", sort=True), data
+        )
         if (twice := pd.Index(rows.cells).duplicated()).any():
             raise InputError(
                 f"Each area and period must appear once, but these appear more often: "

@@ -73,7 +73,9 @@ def _towards(old: Problem, new: Problem, share: float) -> Problem:
     """Part of the way, in precisions and weighted responses, as in expectation propagation."""
     before, after = (1 - share) / old.response.variance, share / new.response.variance
     direct = (before * old.response.direct + after * new.response.direct) / (before + after)
-    return replace(new, response=replace(new.response, direct=direct, variance=1 / (before + after)))
+    return replace(
+        new, response=replace(new.response, direct=direct, variance=1 / (before + after))
+    )
 
 
 def _at_own_level(problem: Problem, fitted: Fitted, ratio: Floats) -> Fitted:

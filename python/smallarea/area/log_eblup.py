@@ -20,7 +20,7 @@ from smallarea.area.options import (
 from smallarea.area.problem import Problem, neighbor_weights
 from smallarea.area.reporting import Part, report
 from smallarea.area.scales import Log
-from smallarea.area.spatial_fay_herriot import spatial_uncertainty, prepare_spatial
+from smallarea.area.spatial_fay_herriot import prepare_spatial, spatial_uncertainty
 from smallarea.data.census import Census
 from smallarea.data.codes import Codes
 from smallarea.data.formulas import columns_of, response_of, split_formula
@@ -35,7 +35,7 @@ from smallarea.indicators.relative import weighted_measures
 from smallarea.results.estimates import Estimates
 from smallarea.runtime.arguments import from_arguments
 from smallarea.runtime.arrays import Floats, Ints, floats
-from smallarea.runtime.errors import InputError, listing, one_of, real_number, warn
+from smallarea.runtime.errors import InputError, listing, real_number, warn
 from smallarea.runtime.executors import Executor
 from smallarea.runtime.groups import sums_by
 from smallarea.runtime.methods import Fit, method

@@ -79,7 +79,7 @@ def _columns(problem: Problem, fitted: Fitted, design: Design) -> dict[str, Any]
     status[moved != 0] = "cut to range"
     status[design.is_remote] = "extrapolated"
     lower, upper, own_share = lower + moved, upper + moved, 0.0
-    if original.weight_sums is not None:
+    if original.estimated_sizes is not None:
         inside, mse, lower, upper, own_share = _of_finite_areas(original, inside, mse, lower, upper)
     variance = np.where(original.sampled, original.variance, np.nan)
     if np.any(exact := original.is_exact):
@@ -128,10 +128,10 @@ def _of_finite_areas(
     The sampled part of them is known, and the rest vary about that level, the more so the fewer
     they are. Also returns the variance that this adds, over the rest of the MSE.
     """
-    assert response.weight_sums is not None
+    assert response.estimated_sizes is not None
     seen = response.sampled
     # An area that the survey missed is taken to be among the smaller ones.
-    sizes = np.where(seen, response.weight_sums, np.quantile(response.weight_sums[seen], 0.1))
+    sizes = np.where(seen, response.estimated_sizes, np.quantile(response.estimated_sizes[seen], 0.1))
     records = np.where(seen, response.n, 0)
     rest = 1 - np.minimum(records / sizes, 1)
     added = rest * np.nan_to_num(response.variance) * np.maximum(records, 1) / np.maximum(sizes, 1)

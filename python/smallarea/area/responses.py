@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +12,7 @@ from smallarea.area.inputs import WHERE, Rows
 from smallarea.area.options import ERROR_COLUMNS, Options
 from smallarea.area.variance_function import VarianceFunction
 from smallarea.data.columns import column, rows_named
+from smallarea.data.read import File, read
 from smallarea.indicators.measures import UNBOUNDED, Adds
 from smallarea.runtime.arrays import Flags, Floats, divide
 from smallarea.runtime.errors import InputError, for_each, real_number, warn
@@ -42,7 +44,7 @@ class Response:
     #: Each row's population, where the model is given it.
     sizes: Floats | None = None
     #: The same as the survey estimates it, if the variances have no finite population correction.
-    weight_sums: Floats | None = None
+    estimated_sizes: Floats | None = None
 
     @property
     def sampled(self) -> Flags:
@@ -95,7 +97,11 @@ def from_columns(rows: Rows, name: str, options: Options) -> Response:
     label, is_exact = getattr(options, kind), np.zeros(len(rows), dtype=bool)
     if kind == "margin_of_error":
         margins = column(rows.frame, label, WHERE)
-        is_exact = margins.astype(str).str.strip().isin(CONTROLLED).to_numpy()
+        written = margins
+        if isinstance(rows.source, str | os.PathLike | File) and margins.hasnans:
+            # The reader takes the mark for a blank.
+            written = column(read(rows.source, WHERE, text=[label]), label, WHERE)
+        is_exact = written.astype(str).str.strip().isin(CONTROLLED).to_numpy()
         rows = replace(rows, frame=rows.frame.assign(**{margins.name: margins.mask(is_exact)}))
     values, errors, n = for_each(rows.numbers, [name, label, options.n])
     n = np.where(np.isnan(values) & np.isnan(n), 0, n)

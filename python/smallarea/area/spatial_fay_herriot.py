@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
@@ -10,9 +11,12 @@ import numpy as np
 
 from smallarea.area.correlated.effects import Effects
 from smallarea.area.correlated.grid import Grid
+from smallarea.area.fay_herriot import plain_fitter
 from smallarea.area.inputs import Design, Rows
+from smallarea.area.latent import prepare_latent
 from smallarea.area.linearization import fit_problems
 from smallarea.area.options import (
+    ROUGH_STEP,
     BackTransform,
     Criterion,
     Family,
@@ -30,10 +34,6 @@ from smallarea.data.read import Source
 from smallarea.results.estimates import Estimates
 from smallarea.runtime.arguments import from_arguments
 from smallarea.runtime.errors import InputError, one_of
-from dataclasses import replace
-from smallarea.area.fay_herriot import plain_fitter
-from smallarea.area.latent import prepare_latent
-from smallarea.area.options import ROUGH_STEP
 from smallarea.runtime.executors import Executor
 from smallarea.runtime.methods import Fit, method
 
@@ -53,7 +53,8 @@ def spatial_fay_herriot(
     rho: float | None = None,
     direct: Estimates | Source | None = None,
     n: str | None = None,
-    mse: Literal["analytic", "bootstrap", "nonparametric_bootstrap", "posterior", "none"] | None = None,
+    mse: Literal["analytic", "bootstrap", "nonparametric_bootstrap", "posterior", "none"]
+    | None = None,
     exact: bool | None = None,
     transform: Transform | None = None,
     back_transform: BackTransform = "corrected",
@@ -132,7 +133,11 @@ def spatial_uncertainty(options: Options) -> Uncertainty:
     if options.structure != "bym2":
         one_of("method", options.method, ("reml", "ml"))
         return options.uncertainty(MSE_METHODS)
-    if options.rho is not None or options.exact is not None or options.method not in ("reml", "bayes"):
+    if (
+        options.rho is not None
+        or options.exact is not None
+        or options.method not in ("reml", "bayes")
+    ):
         raise InputError(
             "structure='bym2' integrates over its parameters. Drop rho=, exact= and method=."
         )
