@@ -131,7 +131,9 @@ def _of_finite_areas(
     assert response.estimated_sizes is not None
     seen = response.sampled
     # An area that the survey missed is taken to be among the smaller ones.
-    sizes = np.where(seen, response.estimated_sizes, np.quantile(response.estimated_sizes[seen], 0.1))
+    sizes = np.where(
+        seen, response.estimated_sizes, np.quantile(response.estimated_sizes[seen], 0.1)
+    )
     records = np.where(seen, response.n, 0)
     rest = 1 - np.minimum(records / sizes, 1)
     added = rest * np.nan_to_num(response.variance) * np.maximum(records, 1) / np.maximum(sizes, 1)
