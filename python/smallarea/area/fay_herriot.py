@@ -13,34 +13,43 @@ from smallarea.area import bayes, resampling
 from smallarea.area.components import METHODS, Method
 from smallarea.area.independent import Model, Parameters, analytic, slud_maiti
 from smallarea.area.inputs import Design, Rows
+from smallarea.area.latent import prepare_latent
+from smallarea.area.linearization import Fitter, fit_problems
 from smallarea.area.measurement import NoisyModel, read_errors
 from smallarea.area.options import (
+    ROUGH_STEP,
     BackTransform,
     Criterion,
+    Family,
     Options,
     Transform,
     Uncertainty,
     WithoutVariance,
 )
-from smallarea.area.problem import (
+from smallarea.area.predictions import (
     Fitted,
     Prediction,
-    Problem,
+    coefficient_factors,
     coefficients,
     criteria,
-    read_model,
 )
+from smallarea.area.problem import Problem, read_model
+from smallarea.area.reporting import Part, report
+from smallarea.area.responses import Response
+from smallarea.area.ridge import regularized
 from smallarea.data.read import Source
 from smallarea.results.estimates import Estimates
 from smallarea.runtime.arguments import from_arguments
 from smallarea.runtime.arrays import Ints
-from smallarea.runtime.errors import InputError, warn
+from smallarea.runtime.errors import InputError
 from smallarea.runtime.executors import Executor
 from smallarea.runtime.methods import Fit, method
 
 Adjusted = Literal["adjusted_reml", "adjusted_ml", "adjusted_reml_yl", "adjusted_ml_yl"]
 Estimation = Literal[Criterion, "moment", Adjusted, "bayes"]
 Mse = Literal["analytic", "jackknife", "bootstrap", "double_bootstrap", "posterior", "none"]
+#: With more direct estimates than this, the analytic MSE is as good as the posterior one.
+MANY_AREAS = 2_000
 
 
 @method
@@ -59,6 +68,14 @@ def fay_herriot(
     shift: float = 0,
     effective_size: str | None = None,
     covariate_variance: Mapping[Any, str] | None = None,
+    family: Family | None = None,
+    exposure: str | None = None,
+    smooth: bool = True,
+    ridge: bool | None = None,
+    standard_error: str | None = None,
+    margin_of_error: str | None = None,
+    margin_level: float | None = None,
+    cv: str | None = None,
     without_variance: WithoutVariance | None = None,
     bounds: Sequence[float] | None = None,
     bootstrap: int | None = None,
@@ -138,7 +155,7 @@ def fay_herriot(
     uncertainty, spare = requirements(options)
     problem, design, _ = read_model(formula, Rows.read(data, area), options, spare)
     fit = prepare_plain(problem, design, options, uncertainty)
-    return lambda: problem.estimates(fit(), "fay_herriot")
+    return lambda: report(regularized(fit(), design, options), design, "fay_herriot")
 
 
 def requirements(options: Options) -> tuple[Uncertainty, int]:
@@ -158,8 +175,7 @@ def requirements(options: Options) -> tuple[Uncertainty, int]:
     return uncertainty, spare + (uncertainty.method == "jackknife")
 
 
-def model_of(problem: Problem, design: Design, method: Method, order: Ints | slice) -> Model:
-    response = problem.response
+def model_of(response: Response, design: Design, method: Method, order: Ints | slice) -> Model:
     sampled = response.sampled
     direct, sampling = (np.where(sampled, x, 0.0) for x in (response.direct, response.variance))
     return Model(design.basis[order], direct[order], sampling[order], sampled[order], method)
@@ -167,21 +183,53 @@ def model_of(problem: Problem, design: Design, method: Method, order: Ints | sli
 
 def prepare_plain(
     problem: Problem, design: Design, options: Options, uncertainty: Uncertainty
-) -> Fit[Fitted]:
+) -> Fit[list[Part]]:
+    fitter = plain_fitter(problem, design, options, uncertainty)
+    is_usual = options.method in ("reml", "bayes") and options.back_transform != "slud_maiti"
+    is_usual &= options.mse != "analytic" and uncertainty.method in (
+        "analytic",
+        "posterior",
+        "none",
+    )
+    is_usual &= options.covariate_variance is None
+    if is_usual and problem.family != "gaussian":
+        return prepare_latent(problem, design, None, options, fitter)
+    spare = problem.response.sampled.sum() - len(design.terms)
+    if is_usual and problem.original.function and uncertainty.method == "analytic":
+        # A survey's estimates seldom pin the area variance down well enough for an expansion.
+        method = "posterior" if bayes.SPARE <= spare <= MANY_AREAS else "analytic"
+        uncertainty = replace(uncertainty, method=method)
+    return partial(fit_problems, [problem], fitter, uncertainty)
+
+
+def plain_fitter(
+    problem: Problem, design: Design, options: Options, uncertainty: Uncertainty
+) -> Fitter:
     # Replicates must not depend on the order of the rows; nothing else is worth a sort.
     resampled = uncertainty.replicates > 0 or uncertainty.method == "jackknife"
     order = problem.rows.areas.order() if resampled else slice(None)
-    model = model_of(problem, design, METHODS.get(options.method, bayes.DENSITY), order)
+    method = METHODS.get(options.method, bayes.DENSITY)
+    noise: dict[str, Any] = {}
     if options.covariate_variance is not None:
         errors, to_noisy = read_errors(options.covariate_variance, problem.rows, design)
-        model = NoisyModel(**vars(model), errors=errors[order], to_noisy=to_noisy)
+        noise = {"errors": errors[order], "to_noisy": to_noisy}
     if uncertainty.method == "jackknife":
-        resampling.require_deletable(model, problem.rows.labels[order])
-    fit = partial(_fit, model, design, options, uncertainty)
-    return fit if isinstance(order, slice) else lambda: fit().take(np.argsort(order))
+        first = model_of(problem.response, design, method, order)
+        resampling.require_deletable(first, problem.rows.labels[order])
+
+    def fit(responses: list[Response], asked: Uncertainty | None, _: Fitted | None) -> list[Fitted]:
+        model = model_of(responses[0], design, method, order)
+        fitted = _fit(
+            NoisyModel(**vars(model), **noise) if noise else model, design, options, asked
+        )
+        return [fitted if isinstance(order, slice) else fitted.take(np.argsort(order))]
+
+    return fit
 
 
-def _fit(model: Model, design: Design, options: Options, uncertainty: Uncertainty) -> Fitted:
+def _fit(model: Model, design: Design, options: Options, uncertainty: Uncertainty | None) -> Fitted:
+    is_bayes = options.method == "bayes" and uncertainty is not None
+    uncertainty = uncertainty or ROUGH_STEP
     scores, remark, count = {}, "", int(model.sampled.sum())
     if isinstance(model, NoisyModel):
         parameters = model.fit(model.direct[None])
@@ -189,7 +237,7 @@ def _fit(model: Model, design: Design, options: Options, uncertainty: Uncertaint
         prediction = Prediction(mean, model.basis @ parameters.beta[0], g1, g1)
         covariance = model.beta_covariance(parameters)
         remark = ", and allows for the errors in the covariates"
-    elif options.method == "bayes":
+    elif is_bayes:
         posterior = bayes.Posterior.of(model.regress())
         variance = np.array([posterior.weights @ posterior.variances])
         parameters = Parameters(posterior.beta[None], variance)
@@ -207,24 +255,33 @@ def _fit(model: Model, design: Design, options: Options, uncertainty: Uncertaint
         prediction = replace(prediction, mse=mse, g1_variance=spread)
         groups = resampling.jackknife_groups(model)
         remark = f", over {groups} groups of areas" * (groups < count) + remark
+    elif uncertainty.method == "posterior" and not is_bayes:
+        found = bayes.Posterior.of(replace(model, method=bayes.DENSITY).regress()).predict(model)
+        mse = found.mse + (found.mean - prediction.mean) ** 2
+        prediction = replace(prediction, mse=mse, interval=found.interval, g1_variance=None)
     elif uncertainty.replicates:
         prediction = replace(prediction, mse=resampling.bootstrap(model, parameters, uncertainty))
     beta, table = coefficients(design, parameters.beta[0], covariance)
     area_variance = float(parameters.variance[0])
-    if boundary := area_variance == 0:
-        remedy = "method='adjusted_reml' (or 'adjusted_reml_yl', or 'bayes'), which is never zero"
-        warn(
-            "The area variance is estimated as zero, on the boundary, so the regression is taken "
-            "to explain every difference between areas, and the MSE may be too small."
-            + f" Try an adjusted likelihood: {remedy}."
-            * (options.covariate_variance is None)
-        )
+    boundary, unexplained = area_variance == 0, model.unexplained(parameters)[0]
+    exposure = model.pull(unexplained)[:, None] * model.basis
+    is_doubtful = boundary and uncertainty.method != "posterior"
+    warning = (
+        "The area variance is estimated as zero, on the boundary, so the regression is taken to "
+        "explain every difference between areas, and the MSE may be too small."
+    ) + (
+        " Try an adjusted likelihood: method='adjusted_reml' (or 'adjusted_reml_yl', or 'bayes'), "
+        "which is never zero."
+    ) * (options.covariate_variance is None)
     return Fitted(
         prediction,
-        model.influence(model.unexplained(parameters)[0], prediction.synthetic),
+        model.influence(unexplained, prediction.synthetic),
         {"beta": beta, "area_variance": area_variance, "boundary": boundary, **scores},
         {"coefficients": table},
         uncertainty.describe(remark),
         has_mse=uncertainty.method != "none",
-        status="boundary" if boundary else "ok",
+        status="boundary" if is_doubtful else "ok",
+        warnings=(warning,) * is_doubtful,
+        shared=(coefficient_factors(exposure, covariance),),
+        regression=(parameters.beta[0], covariance, exposure),
     )
