@@ -18,6 +18,9 @@ from smallarea.results.table import SUPPRESSED, EstimateTable, Result
 from smallarea.runtime.arrays import Floats, divide, floats
 from smallarea.runtime.errors import InputError
 
+#: An interval that is longer still, beside its MSE, says little about those of sums.
+MOST_STRETCH = 3.0
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -57,6 +60,12 @@ class Rows:
         position, distinct = pd.factorize(names)
         scales = np.array([errors.scales.get(name, "curve") for name in distinct])[position]
         return Shape(self["estimate"], lower, upper, low, high, reach, scales, errors.freedom)
+
+    @property
+    def excess(self) -> Floats:
+        """How far each interval's squared length exceeds that of Student's, as a share of it."""
+        ratio = divide(self.shape.upper - self.shape.lower, 2 * self.shape.reach, 1.0)
+        return np.clip(np.nan_to_num(ratio, nan=1.0), 1, MOST_STRETCH) ** 2 - 1
 
     @property
     def lean(self) -> Floats:
@@ -127,8 +136,9 @@ def combine(
     inflation = np.maximum(by_variance(lambda rows: np.nan_to_num(rows.errors.inflation)), 1)
     if evens_out:
         inflation = 1 + (inflation - 1) * divide(total(lambda x: x["mse"] ** 2, 4), apart**2, 1.0)
-    reach = intervals.quantile(freedom) * np.sqrt(mse * inflation + unseen)
-    # Third cumulants add, so intervals lean less as more rows are combined.
+    # Cumulants add, so the rows' own long or leaning intervals matter less as more are combined.
+    stretch = 1 + divide(total(lambda rows: rows["mse"] ** 2 * rows.excess, 4), apart**2, 0.0)
+    reach = intervals.quantile(freedom) * np.sqrt(mse * inflation * stretch + unseen)
     lean = divide(total(lambda rows: rows["mse"] ** 1.5 * rows.lean, 3), apart**1.5, 0.0)
     lower, upper = estimate - reach * (1 - lean), estimate + reach * (1 + lean)
     if len(parts) == 1:
