@@ -193,6 +193,7 @@ class Census:
         columns: Sequence[str] = (),
         levels: Sequence[str] = (),
         codes: Sequence[str] = (),
+        optional: Sequence[str] = (),
         guess_area: bool = False,
         only_parquet: bool = False,
         where: str = CENSUS,
@@ -202,7 +203,8 @@ class Census:
         With `predictors`, only their columns and `columns` are kept. `survey_x` is the survey's
         model matrix, whose spread scales `Block.ordered`. `codes` are more columns that stay text.
         With `guess_area`, the areas may also be in a column called "area", the first, or a list.
-        With `only_parquet`, a folder that holds any other file is refused.
+        With `only_parquet`, a folder that holds any other file is refused. The `optional` columns
+        of codes are kept if the census has them.
         """
         if guess_area and isinstance(source, pd.Series) and source.index.name is not None:
             source = source.rename("size" if source.name is None else source.name)
@@ -217,13 +219,14 @@ class Census:
         # A short table may be a published one, whose totals `read` leaves out.
         is_short = predictors is NO_TERMS and sum(group.rows for group in groups) <= FRAME_ROWS
         if not groups or is_short or find_column(frame, area) is None:
-            groups, frame = [], read(source, where, text=[*aliases, *levels, *codes])
+            groups, frame = [], read(source, where, text=[*aliases, *levels, *codes, *optional])
         if not (groups or len(frame)):
             raise InputError(f"{where.capitalize()} has no rows.")
         if guess_area:
             area = next((a for a in aliases if find_column(frame, a) is not None), frame.columns[0])
         keys, count = _named(frame, [area, *levels]), size or count
         terms = predictors.columns if size is None else []
+        columns = [*columns, *(name for name in optional if find_column(frame, name) is not None)]
         needed = _named(frame, [area, *terms, *columns, *([count] if count else [])])
         if predictors is NO_TERMS or size is not None:
             needed = list(frame.columns)

@@ -10,7 +10,7 @@ import numpy as np
 
 from smallarea.numerics.chunks import joined
 from smallarea.results.intervals import quantile
-from smallarea.runtime.arrays import Floats, divide
+from smallarea.runtime.arrays import Floats, divide, floats
 from smallarea.runtime.checkpoints import Arrays
 from smallarea.runtime.errors import InputError, whole_number
 from smallarea.runtime.executors import spans
@@ -28,11 +28,12 @@ from smallarea.unit.transforms import Transform
 CHUNK_REPLICATES, CHUNK_VALUES = 50, 1 << 20
 NO_MSE = "The MSE was not estimated, because bootstrap=0."
 BootstrapMse = Literal["bootstrap", "none"]
+EitherMse = Literal["bootstrap", "posterior", "none"]
 
 
 def replicates_of(mse: str | None, bootstrap: int) -> int:
-    if whole_number("bootstrap", bootstrap) == 0 and mse == "bootstrap":
-        raise InputError("mse='bootstrap' needs replicates, but bootstrap=0.")
+    if whole_number("bootstrap", bootstrap) == 0 and mse not in (None, "none", "analytic"):
+        raise InputError(f"mse='{mse}' needs replicates, but bootstrap=0.")
     return 0 if mse == "none" else int(bootstrap)
 
 
@@ -44,6 +45,8 @@ class BootstrapModel(Model):
     refits_are_brief: ClassVar[bool] = False
     #: The lowest and highest values in the survey.
     extremes: tuple[float, float]
+    #: By sampled area, the variance that the survey's design adds to the mean of its errors.
+    excess_noise: Floats = field(default_factory=lambda: np.zeros(0))
     refits: Arrays = field(default_factory=dict)
 
     @abstractmethod
@@ -84,6 +87,11 @@ class BootstrapModel(Model):
                 turn = np.sqrt(_mean_square(_angle(pairs[..., at], top[:, None])))
                 angles = np.clip(_angle(value, top) + sides * turn, 0, np.pi / 2)
                 ends[..., at] = top * np.sin(angles) ** 2
+                if each.source.size is None and (each.is_count or self.transform.is_link):
+                    # An end within one unit of the range's own cannot rule that out.
+                    unit = (1 - 1e-6) * divide(top, found.weights[:, at], 0.0) * (turn > 0)
+                    ends[0, :, at] *= ends[0, :, at] >= unit
+                    ends[1, :, at] = np.where(ends[1, :, at] > top - unit, top, ends[1, :, at])
             elif self.transform.kind == "log":
                 rows = (value > 0) & (pairs[..., at] > 0).all(axis=(0, 2))
                 ratio = np.sqrt(_mean_square(np.log(pairs[..., at][:, rows])))
@@ -93,9 +101,15 @@ class BootstrapModel(Model):
 
     def _of_sample(self, rows: Population) -> Draws:
         """The sample has the populations' effects and errors of its own, on the model's scale."""
-        scale = self.transform if self.transform.kind == "logit" else Transform("none")
+        scale = self.transform if self.transform.is_link else Transform("none")
         streams = Purpose.SAMPLE_ERRORS.streams(np.arange(self.replicates))
-        return replace(self.draw(rows)[0], transform=scale, streams=streams)
+        draws = replace(self.draw(rows)[0], transform=scale, streams=streams)
+        if not self.excess_noise.any():
+            return draws
+        noise = Purpose.DESIGN.normals(self.seed, rows.keys, self.replicates)
+        return replace(
+            draws, effects=floats(draws.effects + noise * self.excess_noise[rows.sampled] ** 0.5)
+        )
 
     def _samples(self, rows: Population, draws: Draws, work: Work) -> Floats:
         """A Box-Cox value with no inverse cannot be refitted, so it takes an observed extreme."""

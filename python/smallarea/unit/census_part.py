@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -51,7 +52,8 @@ class Plan:
     def open(self, part: Part, work: Work) -> CensusPart:
         """Read a part, and take out of it the sampled units that keep their observed values."""
         block, sampled = self.reader.read(part), self.sampled[part.areas]
-        if self.simulates or (self.finite_population and self.columns):
+        unshared = any(find_column(self.sample.frame, name) is None for name in self.columns)
+        if self.simulates or (self.finite_population and unshared):
             count = [self.reader.count] if self.reader.count and self.finite_population else []
             block = block.ordered([*self.columns, *count])
         keys, x, counts = self.keys[part.areas], block.x, block.counts
@@ -93,7 +95,7 @@ class CensusPart:
     #: The census row that each observed unit was taken out of, if they were.
     links: Ints | None
     work: Work
-    _bins: dict[str | None, tuple[Population, Floats]] = field(default_factory=dict, init=False)
+    _bins: dict[Any, tuple[Population, Floats]] = field(default_factory=dict, init=False)
 
     @cached_property
     def domains(self) -> Ints:
@@ -140,16 +142,24 @@ class CensusPart:
 
         `bins` is coefficients and a width: units whose predictions are that close are merged.
         """
-        moments = np.empty((2, len(draws), len(self.areas), len(indicators)))
+        moments, rest = np.empty((2, len(draws), len(self.areas), len(indicators))), self.rest
+        owner = None
+        if draws.terms:
+            rest, draws, owner = kernel.cells(rest, draws)
         for (size, response), at in _by_kernel_call(indicators).items():
-            rows, own = _sized(self.rest, size), draws
+            rows, own, key = _sized(rest, size), draws, (size, owner is None)
             if bins is not None:
-                if size not in self._bins:
-                    self._bins[size] = kernel.bins(rows, *bins, self.work)
-                (rows, within), beta = self._bins[size], draws.beta.swapaxes(0, 1)
+                if key not in self._bins:
+                    self._bins[key] = kernel.bins(rows, *bins, self.work)
+                (rows, within), beta = self._bins[key], draws.beta.swapaxes(0, 1)
                 own = draws.widened(np.maximum(np.einsum("adt,adt->da", beta @ within, beta), 0))
             wanted = [indicators[i].summary for i in at]
-            moments[..., at] = kernel.expectations(rows, own, wanted, with_variance, self.work)
+            found = kernel.expectations(rows, own, wanted, with_variance, self.work)
+            if owner is not None:
+                order = np.argsort(owner, kind="stable")
+                starts = np.flatnonzero(np.diff(owner[order], prepend=-1))
+                found = np.add.reduceat(found[:, :, order], starts, axis=2)
+            moments[..., at] = found
             for i in at if observed.size else []:
                 terms = indicators[i].terms(observed[response]) * _sized(self.observed, size).sizes
                 moments[0, ..., i] += run_sums(terms.T, self.observed.offsets).T

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +12,8 @@ import pandas as pd
 from smallarea.data.columns import find_column, find_name
 from smallarea.indicators.binding import check_indicators, require_distinct
 from smallarea.indicators.kinds import Indicator, Mean, Poverty, Share, Total
-from smallarea.indicators.measures import Bounds, Measure, OrderedMeasure
+from smallarea.indicators.measures import Adds, Bounds, Measure, OrderedMeasure
+from smallarea.indicators.relative import relative_lines
 from smallarea.runtime.arrays import Floats, floats
 from smallarea.runtime.errors import InputError, listing, one_of
 from smallarea.unit.kernel import Summary
@@ -34,6 +35,26 @@ class UnitIndicator:
     #: Whether it is the summary over the population's weight.
     is_average: bool = False
     response: int = 0
+    adds: Adds = "unknown"
+    #: The user's own indicator, if it has a line that follows the median. `source` has a number.
+    relative: Indicator | None = None
+
+    @property
+    def is_count(self) -> bool:
+        """Whether its total is a number of units below a line."""
+        return (
+            self.is_additive
+            and not self.is_linear
+            and self.summary is not None
+            and not self.summary[2]
+        )
+
+    def at_medians(self, medians: Mapping[str, float]) -> UnitIndicator:
+        assert self.relative is not None
+        source, summary = _at_medians(self.relative, medians), self.summary
+        if summary is not None and type(source) is Poverty and isinstance(source.line, float):
+            summary = "poverty", source.line, summary[2]
+        return replace(self, source=source, summary=summary)
 
     @property
     def is_linear(self) -> bool:
@@ -47,9 +68,9 @@ class UnitIndicator:
     def has_closed_form(self, transform: Transform) -> bool:
         if self.summary is None or not self.is_additive:
             return False
-        if transform.kind == "box_cox":
-            return not self.is_linear and self.summary[2] == 0
-        return self.summary[2] in (0, 1, 2)
+        if transform.kind in ("box_cox", "poisson"):
+            return self.is_count if transform.kind == "box_cox" else self.is_linear
+        return transform.kind not in ("rank", "auto") and self.summary[2] in (0, 1, 2)
 
     def terms(self, values: Floats) -> Floats:
         """What units with these values add to an additive indicator."""
@@ -60,24 +81,44 @@ class UnitIndicator:
 
 
 def of_amounts(
-    chosen: list[Indicator], rows: pd.DataFrame, where: str, responses: list[str], interpolate: bool
+    chosen: list[Indicator], rows: pd.DataFrame, where: str, sample: Sample, interpolate: bool
 ) -> list[UnitIndicator]:
     """`rows` show the indicators' names and ranges."""
     found = []
-    for source in chosen:
-        if isinstance(source, Share):
+    for given in chosen:
+        if isinstance(given, Share):
             raise InputError(
-                f"The model predicts '{source.column}' as an amount, which has no categories. For "
+                f"The model predicts '{given.column}' as an amount, which has no categories. For "
                 "the share below a value use sa.Poverty, and for a category use sa.logit_mixed."
             )
-        response = response_in(source.columns[0], responses) if len(source.columns) == 1 else None
+        source, names = at_survey_medians(given, sample), given.columns
+        response = response_in(names[0], sample.responses) if len(names) == 1 else None
         for position, measure in enumerate(measures_of(source, rows, where)):
             summary = None if response is None else _summary(source, measure, interpolate)
             average = summary is not None and type(source) in (Mean, Poverty)
-            how = position, summary, average, response or 0
-            found.append(UnitIndicator(measure.name, measure.bounds, source, *how))
+            how = position, summary, average, response or 0, measure.adds
+            relative = None if source is given else given
+            found.append(UnitIndicator(measure.name, measure.bounds, source, *how, relative))
     require_distinct([indicator.name for indicator in found])
     return found
+
+
+def at_survey_medians(indicator: Indicator, sample: Sample) -> Indicator:
+    """With each line that follows the median at the survey's own value."""
+    medians = {}
+    for name, rule in relative_lines(indicator):
+        if (response := response_in(name, sample.responses)) is None:
+            raise InputError(
+                f"The line of '{indicator.label}' follows the median of '{name}', which the formula "
+                "does not predict. Give that line as a number."
+            )
+        line = rule.of(sample.values[:, response], sample.weights * sample.sizes_of(indicator.size))
+        medians[name] = line[0] / rule.share
+    return _at_medians(indicator, medians) if medians else indicator
+
+
+def _at_medians(indicator: Indicator, medians: Mapping[str, float]) -> Indicator:
+    return indicator.with_lines(lambda name, rule: float(rule.share * medians[name]))
 
 
 def _summary(source: Indicator, measure: Measure, interpolate: bool) -> Summary | None:

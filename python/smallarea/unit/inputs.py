@@ -12,11 +12,12 @@ import pandas as pd
 
 from smallarea.data.census import Census
 from smallarea.data.codes import Codes, loosely
-from smallarea.data.columns import amounts, column
+from smallarea.data.columns import amounts, column, find_name
 from smallarea.data.geography import WHOLE, Level, coarser_levels
 from smallarea.data.read import Source
 from smallarea.data.survey import Survey
 from smallarea.indicators.kinds import Indicator
+from smallarea.indicators.relative import relative_lines
 from smallarea.runtime.arrays import Floats, Ints
 from smallarea.runtime.errors import InputError, listing, one_of, warn
 from smallarea.runtime.executors import Executor
@@ -33,6 +34,7 @@ from smallarea.unit.indicators import (
 from smallarea.unit.kernel import Keys, Population
 from smallarea.unit.moments import Moments
 from smallarea.unit.sample import Sample
+from smallarea.unit.survey_design import SurveyDesign
 
 #: An area is simulated whole, at a few tens of bytes a unit.
 LARGEST_AREA = 500_000_000
@@ -53,6 +55,8 @@ class Options:
     levels: str | Sequence[str] | None = None
     geography: Source | None = None
     interpolate: bool = False
+    weighted: bool = True
+    clustered: bool = True
     check: bool = True
     seed: int = 0
     threads: int | None = None
@@ -61,7 +65,7 @@ class Options:
 
     def __post_init__(self) -> None:
         vars(self)["seed"] = seed_of(self.seed)
-        for name in ("census_has_sample", "finite_population"):
+        for name in ("census_has_sample", "finite_population", "weighted", "clustered"):
             one_of(name, getattr(self, name), [True, False])
 
     @property
@@ -74,6 +78,7 @@ class Inputs:
     """A sample and a census. Arrays by area follow the census's areas, in sorted order."""
 
     sample: Sample
+    design: SurveyDesign
     census: Census
     options: Options
     indicators: list[Indicator]
@@ -90,13 +95,28 @@ class Inputs:
     comparison: pd.DataFrame
 
     @classmethod
-    def of(cls, sample: Sample, options: Options, columns: Sequence[str] = ()) -> Inputs:
+    def of(
+        cls,
+        sample: Sample,
+        options: Options,
+        columns: Sequence[str] = (),
+        *,
+        clusters: bool = False,
+    ) -> Inputs:
         """Read and check everything, with one pass over the census.
 
-        `columns` are what the model needs of the census, besides the formula's.
+        `columns` are what the model needs of the census, besides the formula's. With `clusters`,
+        the column of the survey's clusters is read too, if the census has one.
         """
+        design = SurveyDesign.of(sample, options.survey, options.weighted, options.clustered)
+        optional = [design.column] if clusters and design.column and not options.size else []
         chosen, levels = chosen_indicators(options.indicators, sample), options.levels
         sizes = sorted({each.size for each in chosen if each.size is not None})
+        if options.partial_census and (moving := [i.label for i in chosen if relative_lines(i)]):
+            raise InputError(
+                f"The line of {listing(moving)} follows the nation's median, which a census of only "
+                "some areas cannot give. Give the line as a number."
+            )
         read = census_columns(chosen, sample.responses)
         for name in [] if options.census_has_sample else read:
             (amounts if name in sizes else column)(sample.frame, name, "the survey")
@@ -108,13 +128,26 @@ class Inputs:
             "size": options.size,
             "only_parquet": True,
         }
-        census = Census.open(options.census, *model, **stated, columns=columns, levels=own)
+        census = Census.open(
+            options.census, *model, **stated, columns=columns, levels=own, optional=optional
+        )
+        columns += [name for name in optional if find_name(census.reader.columns, name)]
         sampled = _align(sample, census.areas, options.partial_census)
         moments = Moments.of(census, sample, sizes, options.resources)
         coarser = coarser_levels(census.areas, names, census.places if own else options.geography)
         table = balance(sample, options.survey, sampled, moments)
         inputs = cls(
-            sample, census, options, chosen, columns, sampled, sizes, moments, coarser, table
+            sample,
+            design,
+            census,
+            options,
+            chosen,
+            columns,
+            sampled,
+            sizes,
+            moments,
+            coarser,
+            table,
         )
         inputs._require_room()
         if options.check:
@@ -135,6 +168,27 @@ class Inputs:
     def population(self) -> Floats:
         """Each area's number of units, sampled ones included."""
         return self.moments.units + (0 if self.options.census_has_sample else self.n)
+
+    @property
+    def sampled_populations(self) -> Floats:
+        """The same by sampled area. One that the census lacks has the sum of its weights."""
+        found = np.maximum(np.bincount(self.sample.area, self.sample.weights), self.sample.sizes)
+        found[self.sampled[self.sampled >= 0]] = self.population[self.sampled >= 0]
+        return found
+
+    @property
+    def sampling_rates(self) -> Floats:
+        return self.sample.sizes / self.sampled_populations
+
+    @property
+    def keeps_sample(self) -> bool:
+        """Whether sampled units keep their values, so that only the others are predicted."""
+        return self.options.finite_population or not self.options.census_has_sample
+
+    @property
+    def has_clusters(self) -> bool:
+        """Whether the census's rows say which of the survey's clusters they lie in."""
+        return self.design.column in self.columns
 
     @cached_property
     def keys(self) -> Keys:
@@ -175,7 +229,7 @@ class Inputs:
     def amounts(self, *, is_linear: bool = True) -> list[UnitIndicator]:
         """The indicators, for a model of amounts. One that `is_linear` can use area means."""
         sample, responses = self.sample, self.sample.responses
-        of = partial(of_amounts, responses=responses, interpolate=self.options.interpolate)
+        of = partial(of_amounts, sample=sample, interpolate=self.options.interpolate)
         others = [
             c for i in self.indicators for c in i.columns if response_in(c, responses) is None
         ]

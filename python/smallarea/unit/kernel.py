@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from smallarea import _core
 from smallarea.runtime.arrays import Floats, Ints, divide, floats, u32
+from smallarea.runtime.groups import run_sums
 from smallarea.runtime.work import Work
 from smallarea.unit.transforms import Transform
 
@@ -32,6 +33,8 @@ class Purpose(IntEnum):
     SIGNS = 6
     COMMON_ERRORS = 7
     PARAMETERS = 8
+    CLUSTERS = 9
+    DESIGN = 10
 
     def streams(self, numbers: Any) -> Keys:
         return ((int(self) << 32) + 1 + np.asarray(numbers, dtype=np.int64)).astype(np.uint64)
@@ -40,6 +43,17 @@ class Purpose(IntEnum):
         """`count` rows of standard normal numbers, with a column for each key."""
         flat = _core.keyed_normals(seed, int(self), np.ascontiguousarray(keys), count)
         return flat.reshape(len(keys), count).T
+
+    def standardized(self, seed: int, keys: Keys, count: int) -> Floats:
+        """The same, with each column's mean and variance made exact, which lessens the noise."""
+        found = self.normals(seed, keys, count)
+        return (found - found.mean(axis=0)) / found.std(axis=0) if count > 3 else found
+
+    def resampled(self, seed: int, keys: Keys, count: int, pool: Floats) -> Floats:
+        """The same, with values from `pool`."""
+        from scipy.special import ndtr
+
+        return pool[(ndtr(self.normals(seed, keys, count)) * len(pool)).astype(int) % len(pool)]
 
 
 @dataclass(frozen=True)
@@ -70,7 +84,7 @@ class Population:
         return np.repeat(np.arange(len(self.keys)), np.diff(self.offsets))
 
     def take(self, rows: Ints, **changes: Any) -> Population:
-        """Some of the rows, in rising order."""
+        """Some of the rows, in rising order unless `changes` has their offsets."""
         taken = {name: getattr(self, name).take(rows, axis=0) for name in ("x", "counts", "sizes")}
         taken |= {"frame": self.frame.take(rows), "offsets": np.searchsorted(rows, self.offsets)}
         return replace(self, **taken | changes)
@@ -102,11 +116,13 @@ class RandomTerm(NamedTuple):
     given: Floats
     deviations: Floats
     #: New effects of variance one to resample. Empty for normal ones.
-    pool: Floats
+    pool: Floats = np.zeros(0)
+    #: What multiplies each row's effect. Empty for an intercept.
+    slope: Floats = np.zeros(0)
 
 
 class Spread(NamedTuple):
-    """The model of the errors' variance in `error_components.VarianceModel`."""
+    """The errors' variance: `error_components.VarianceModel`, or with no bound log-linear."""
 
     #: A row a term, and the coefficients by draw.
     z: Floats
@@ -135,6 +151,8 @@ class Draws:
     pool: Pool | None = None
     terms: list[RandomTerm] = field(default_factory=list)
     spread: Spread | None = None
+    #: For a mass at zero, one logit model of whether a value is anything else.
+    nonzero: list[Draws] = field(default_factory=list)
     #: By area, a code that is not zero where the model has nothing to draw from.
     failures: Ints | None = None
 
@@ -168,16 +186,38 @@ class Draws:
             pool=pool._replace(values=pool.values[at]) if pool and len(pool.values) > 1 else pool,
             terms=[t._replace(given=t.given[at], deviations=t.deviations[at]) for t in self.terms],
             spread=spread and spread._replace(alpha=spread.alpha[at]),
+            nonzero=[part[at] for part in self.nonzero],
         )
-
-    @property
-    def is_normal(self) -> bool:
-        """Whether the units of an area are independent, with normal errors of one variance."""
-        return not (self.pool or self.terms or self.spread)
 
     def widened(self, variances: Floats) -> Draws:
         """With these variances, by draw and area, added to the errors'."""
         return replace(self, deviations=floats(np.sqrt(self.deviations**2 + variances[..., None])))
+
+
+def cells(rows: Population, draws: Draws) -> tuple[Population, Draws, Ints]:
+    """For closed forms, `draws` with its one normal term folded into the effects and the errors.
+
+    Each given group becomes a cell, and so does the rest of each area. There the new groups' mean
+    effect joins the area's, and what is left of them joins the errors. Also returns each cell's area.
+    """
+    (term,), area, areas = draws.terms, rows.area, len(rows.keys)
+    groups, given = term.groups.astype(np.intp), term.given.shape[1]
+    cell, owner = np.where(groups < given, areas + groups, area), np.zeros(areas + given, np.intp)
+    owner[:areas], owner[cell] = np.arange(areas), area
+    # An area has no more new groups than rows, so this numbers them through all areas.
+    new = rows.offsets[area] + np.maximum(groups - given, 0)
+    masses = np.bincount(new, rows.counts * (groups >= given), len(area))
+    crowding = divide(run_sums(masses**2, rows.offsets), run_sums(masses, rows.offsets) ** 2, 0.0)
+    mean = Purpose.CLUSTERS.standardized(draws.seed, rows.keys, len(draws)) * np.sqrt(crowding)
+    effects = draws.effects[:, owner] + np.hstack([term.deviations[:, None] * mean, term.given])
+    left = np.outer(term.deviations**2, np.append(np.maximum(1 - crowding, 0), np.zeros(given)))
+    folded = replace(
+        draws, effects=floats(effects), deviations=draws.deviations[:, owner], terms=[]
+    )
+    offsets = np.append(0, np.cumsum(np.bincount(cell, minlength=len(owner))))
+    order = np.argsort(cell.astype(np.min_scalar_type(len(owner))), kind="stable")
+    regrouped = rows.take(order, offsets=offsets, keys=rows.keys[owner])
+    return regrouped, folded.widened(left), owner
 
 
 def values(population: Population, draws: Draws, work: Work) -> tuple[Ints, Floats, Floats]:

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_numeric_dtype
 
-from smallarea.data.codes import Codes
 from smallarea.data.columns import column, find_column
 from smallarea.runtime.arrays import Ints
 from smallarea.unit.kernel import Keys, Population
+from smallarea.unit.survey_design import code_keys
 
 
 def link(sample: Population, census: Population, columns: list[str]) -> Ints:
@@ -19,7 +20,14 @@ def link(sample: Population, census: Population, columns: list[str]) -> Ints:
     The model cannot tell such units apart, so any of them can stand for the one observed.
     """
     shared = [name for name in columns if find_column(sample.frame, name) is not None]
-    wanted, held = _fingerprints(sample, shared), _fingerprints(census, shared)
+    pairs = [[column(rows.frame, name, rows.where) for rows in (sample, census)] for name in shared]
+    # Codes may be numbers in one table and text in the other.
+    bits = [
+        [*map(_bits if all(map(is_numeric_dtype, pair)) else code_keys, pair)] for pair in pairs
+    ]
+    wanted, held = (
+        _fingerprints(rows, [b[at] for b in bits]) for at, rows in enumerate((sample, census))
+    )
     rows = np.flatnonzero(pd.Index(held).isin(wanted))
     rows = rows[np.argsort(held[rows], kind="stable")]
     seats = np.append(0, np.cumsum(np.floor(census.counts[rows])))
@@ -28,18 +36,16 @@ def link(sample: Population, census: Population, columns: list[str]) -> Ints:
     return np.where(seat < last, np.append(rows, -1)[np.searchsorted(seats, seat, "right") - 1], -1)
 
 
-def _fingerprints(rows: Population, columns: list[str]) -> Keys:
+def _bits(values: Any) -> Any:
     """Numbers count in single precision, in which one of the tables may have been stored."""
+    with np.errstate(over="ignore"):
+        single = pd.Series(values, copy=False).to_numpy(np.float32, na_value=np.nan)
+    return (single + np.float32(0)).view(np.uint32)
+
+
+def _fingerprints(rows: Population, others: list[Any]) -> Keys:
     prints = rows.area.astype(np.uint64)
-    values: Any
-    for values in [*rows.columns, *(column(rows.frame, name, rows.where) for name in columns)]:
-        if pd.api.types.is_numeric_dtype(values):
-            with np.errstate(over="ignore"):
-                single = pd.Series(values, copy=False).to_numpy(np.float32, na_value=np.nan)
-            bits = (single + np.float32(0)).view(np.uint32)
-        else:
-            positions, labels = pd.factorize(values)
-            bits = np.append(Codes(pd.Index(labels)).keys(), np.uint64(0))[positions]
+    for bits in [*map(_bits, rows.columns), *others]:
         prints *= np.uint64(0x9E3779B97F4A7C15)
         prints ^= prints >> np.uint64(32)
         prints += bits

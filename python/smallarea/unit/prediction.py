@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from smallarea.unit.census_part import CensusPart, Plan
 from smallarea.unit.indicators import UnitIndicator
 from smallarea.unit.inputs import Inputs
 from smallarea.unit.kernel import Draws, Population, Purpose
+from smallarea.unit.relative_lines import with_moving_lines
 from smallarea.unit.tabulation import Summary, tabulate
 from smallarea.unit.transforms import Transform
 
@@ -47,6 +49,10 @@ class Model(ABC):
     def summarize(self, found: Replicates, indicators: list[UnitIndicator]) -> Summary:
         """The estimates, their MSEs and their intervals."""
 
+    def extend(self, part: CensusPart) -> CensusPart:
+        """The part as the model needs it, such as with terms of its own."""
+        return part
+
     def observe(self, part: CensusPart) -> Floats:
         """The observed units' values in each replicate."""
         return part.of_observed(part.plan.sample.values)
@@ -68,14 +74,16 @@ class Replicates:
     weights: Floats
     #: Of the populations that the model drew.
     truths: Floats
-    #: The model's own predictions: from the survey, the same without area effects, and from each
-    #: bootstrap sample.
+    #: The predictions: from the survey, which by default are the draws' mean; the same without area
+    #: effects; and from each bootstrap sample.
     estimate: Any = None
     synthetic: Any = None
     refitted: Any = None
     #: By domain: the sampled units that the census lacks, and the code from `Draws.failures`.
     unlinked: Floats = field(default_factory=lambda: np.zeros(0))
     failures: Floats = field(default_factory=lambda: np.zeros(0))
+    #: By response, the nation's median, where a line follows it.
+    medians: dict[str, float] = field(default_factory=dict)
 
 
 def replicate(model: Model, inputs: Inputs, indicators: list[UnitIndicator]) -> Replicates:
@@ -103,28 +111,53 @@ def replicate(model: Model, inputs: Inputs, indicators: list[UnitIndicator]) -> 
 
 
 def estimate(
-    model: Model, inputs: Inputs, indicators: list[UnitIndicator], **attributes: Any
+    model: Model,
+    inputs: Inputs,
+    indicators: list[UnitIndicator],
+    line_deviation: float = 0.0,
+    **attributes: Any,
 ) -> tuple[Estimates, Replicates]:
-    """`attributes` are those that `tabulate` takes."""
-    found = replicate(model, inputs, indicators)
+    """`attributes` are those that `tabulate` takes. For an outcome, see `outcomes.line_deviation`."""
+    if any(each.relative for each in indicators):
+        found = with_moving_lines(partial(replicate, model), inputs, indicators)
+        attributes["parameters"] |= {f"median({k})": v for k, v in found.medians.items()}
+    else:
+        found = replicate(model, inputs, indicators)
+    if line_deviation and model.replicates:
+        # The outcome was cut at the survey's own line, whose error moves all areas together.
+        most = np.where([each.is_average for each in indicators], 1.0, found.weights)[:, None]
+        moves = Purpose.DESIGN.standardized(model.seed, np.zeros(1, np.uint64), model.replicates)
+        found.truths += (
+            line_deviation * moves * found.truths * (1 - divide(found.truths, most, 0.0))
+        )
+        attributes["uncertainty"] += " It includes the error of the line, which is the survey's."
+    attributes["uncertainty"] += inputs.design.note()
     if unlinked := int(found.unlinked[: len(inputs.sampled)].sum()):
         attributes["uncertainty"] += (
             f" For {counted(unlinked, 'sampled unit')} no census row has the same area and "
             "covariates, so their values inform the model but are not counted in their area."
         )
     summary = model.summarize(found, indicators)
-    return tabulate(inputs, indicators, summary, found.synthetic, **attributes), found
+    count, errors = len(inputs.sampled), None
+    if summary[1] is not None:
+        predicted = summary[0][:, None] if found.refitted is None else found.refitted
+        with np.errstate(over="ignore", invalid="ignore"):
+            errors = np.float32((predicted[:count] - found.truths[:count]).swapaxes(1, 2))
+        errors = np.nan_to_num(errors, posinf=0, neginf=0)
+    joint = {"replicates": errors, "sizes": found.weights[:count]}
+    return tabulate(inputs, indicators, summary, found.synthetic, joint=joint, **attributes), found
 
 
 def _replicate(shared: tuple[Plan, Model, list[UnitIndicator]], chunk: Part, work: Work) -> Arrays:
     plan, model, indicators = shared
-    part = plan.open(chunk, work)
+    part = model.extend(plan.open(chunk, work))
     found: Arrays = {"domains": part.domains, "weights": part.weights(indicators)}
     if part.links is not None:
         unlinked = np.diff(part.sample.offsets) - np.diff(part.observed.offsets)
         found["unlinked"] = part.by_domain(unlinked, 0)
     observed = model.observe(part)
     truths = np.zeros((model.replicates, len(part.domains), len(indicators)))
+    means = np.full((1, *truths.shape[1:]), np.nan)
     if model.replicates:
         draws, served = model.draw(part.rest), np.ones(len(part.domains), dtype=bool)
         if draws[0].failures is not None:
@@ -132,23 +165,36 @@ def _replicate(shared: tuple[Plan, Model, list[UnitIndicator]], chunk: Part, wor
             served = found["failures"] == 0
         is_closed = [model.is_normal and model.is_closed(each) for each in indicators]
         if at := [i for i, closed in enumerate(is_closed) if closed]:
-            truths[..., at] = _totals(model, part, [indicators[i] for i in at], draws[0], observed)
+            some = [indicators[i] for i in at]
+            means[..., at], truths[..., at] = _totals(model, part, some, draws[0], observed)
         if at := [i for i, closed in enumerate(is_closed) if not closed]:
             some = [indicators[i] for i in at]
             truths[..., at] = part.add_up(some, part.simulated(some, draws, observed, served))
-        truths[:, ~served] = np.nan
-    by_draw = model.predict(part, indicators, observed) | {"truths": truths}
+            with np.errstate(over="ignore", invalid="ignore"):
+                means[..., at] = truths[..., at].mean(axis=0)
+        truths[:, ~served] = means[:, ~served] = np.nan
+    predicted = {k: v for k, v in model.predict(part, indicators, observed).items() if len(v)}
+    by_draw = {"estimate": means, "truths": truths} | predicted
     work.advance(len(chunk))
     return found | {name: values.swapaxes(0, 1).copy() for name, values in by_draw.items()}
 
 
 def _totals(
     model: Model, part: CensusPart, indicators: list[UnitIndicator], draws: Draws, observed: Floats
-) -> Floats:
-    """An area's total is drawn from its mean and variance, so that none of its units has to be."""
+) -> tuple[Floats, Floats]:
+    """The mean of the totals, and each draw's, which comes from its moments and not unit by unit."""
     means, variances = part.expected(indicators, draws, observed, model.bins, with_variance=True)
-    noise = Purpose.TRUE_ERRORS.normals(model.seed, part.rest.keys, len(draws))
-    noise = noise / np.sqrt(np.mean(noise**2, axis=0))
-    # Where values happen to be high, fewer are poor.
-    signs = [1 if each.is_linear else -1 for each in indicators]
-    return part.by_domain(means + np.sqrt(variances) * noise[..., None] * signs)
+    noise = Purpose.TRUE_ERRORS.standardized(model.seed, part.rest.keys, len(draws))
+    totals, units = np.empty_like(means), part.weights(indicators)[: len(part.areas)]
+    for at, each in enumerate(indicators):
+        # Where values happen to be high, fewer are poor.
+        mean, variance, z = means[..., at], variances[..., at], noise if each.is_linear else -noise
+        totals[..., at] = mean + np.sqrt(variance) * z
+        if (each.is_count or model.transform.is_link) and each.source.size is None:
+            # A small count is whole and skewed, which together add about 0.14 to its variance.
+            most = np.inf if model.transform.kind == "poisson" else units[:, at]
+            deviation = np.sqrt(np.maximum(variance - 0.14, variance / 2))
+            skew = (1 - 2 * divide(mean, most, 0.0)) * np.minimum(deviation / 0.2, 1)
+            whole = np.clip(np.rint(mean + deviation * z + skew * (z**2 - 1) / 6), 0, most)
+            totals[..., at] = np.where((variance > 0) & (variance < 50), whole, totals[..., at])
+    return part.by_domain(means.mean(axis=0, keepdims=True)), part.by_domain(totals)

@@ -16,11 +16,9 @@ def warn_if_skewed(residuals: Floats, response: str, transform: Transform) -> bo
     skewness = float(np.mean(((residuals - residuals.mean()) / residuals.std()) ** 3))
     if abs(skewness) < max(SKEWNESS, ERRORS * np.sqrt(6 / len(residuals))):
         return False
-    advice = "transform='log'" if transform.kind == "none" else "another shift="
     warn(
-        f"The residuals of '{response}' have a skewness of {skewness:.1f}, but copies are drawn "
-        f"from normal errors. That biases the estimates, and no interval shows it. Try {advice}, "
-        "or sa.m_quantile."
+        f"The residuals of '{response}' have a skewness of {skewness:.1f}, so the model's scale does "
+        f"not suit them. That can bias the estimates, and no interval shows it. {_advice(transform)}"
     )
     return True
 
@@ -33,13 +31,17 @@ def warn_if_fanned(residuals: Floats, fitted: Floats, response: str, transform: 
     correlation = float(np.corrcoef(sizes, fitted)[0, 1])
     if abs(correlation) < max(CORRELATION, ERRORS / np.sqrt(len(sizes))):
         return False
-    advice = "transform='log'" if transform.kind == "none" else "another shift="
     warn(
         f"The residuals of '{response}' {'grow' if correlation > 0 else 'shrink'} with its fitted "
         f"values (correlation {correlation:.2f}), but every unit is given the same spread. That "
-        f"biases the estimates, and no interval shows it. Try {advice}."
+        f"biases the estimates, and no interval shows it. {_advice(transform)}"
     )
     return True
+
+
+def _advice(transform: Transform) -> str:
+    log = "transform='log', or " * (transform.kind == "none")
+    return f"Try {log}sa.empirical_best with transform='auto'."
 
 
 def warn_of_shape(residuals: Floats, fitted: Floats, response: str, transform: Transform) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from smallarea.data.codes import Codes
-from smallarea.data.columns import find_column, numbers
+from smallarea.data.columns import amounts, find_column, numbers
 from smallarea.data.formulas import columns_of, response_of, split_formula
 from smallarea.data.predictors import Predictors
 from smallarea.data.survey import Survey, as_survey
@@ -92,6 +92,12 @@ class Sample:
     def sizes(self) -> Ints:
         """The number of units in each sampled area."""
         return np.diff(self.offsets)
+
+    def sizes_of(self, name: str | None) -> Floats:
+        """Each unit's size, or one if there is no such column in the survey."""
+        if name is None or find_column(self.frame, name) is None:
+            return np.ones(len(self))
+        return amounts(self.frame, name, "the survey")
 
     def units_of(self, areas: Ints) -> tuple[Ints, Ints]:
         """The units of `areas`, in which -1 has none, and the offsets that group them."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +11,8 @@ import pandas as pd
 
 from smallarea.data.columns import find_column
 from smallarea.results.estimates import Estimates, grid_keys
+from smallarea.results.factors import fingerprint
+from smallarea.results.joint import JointErrors
 from smallarea.runtime.arrays import Floats
 from smallarea.unit.indicators import UnitIndicator
 from smallarea.unit.inputs import Inputs
@@ -27,11 +29,22 @@ def tabulate(
     summary: Summary,
     synthetic: Floats | None = None,
     by_area: Mapping[str, Any] | None = None,
+    *,
+    joint: Mapping[str, Any],
+    shared: Sequence[Any] = (),
     **attributes: Any,
 ) -> Estimates:
-    """`by_area` has more columns for ``details["areas"]``, and `attributes` are the result's."""
+    """Make the result, whose own are the `attributes`.
+
+    `by_area` has more columns for ``details["areas"]``. `shared` and `joint` are the arguments of
+    `JointErrors.of`, for the areas.
+    """
     (estimate, mse, interval), names = summary, [each.name for each in indicators]
     attributes["bounds"] = {each.name: each.bounds for each in indicators}
+    differs = inputs.options.check and (inputs.comparison["status"] != "ok").any()
+    attributes["complete"] = bool(attributes.get("complete", True) and not differs)
+    if differs:
+        attributes["uncertainty"] += " The survey's and the census's covariates differ."
     n, (low, high) = inputs.by_domain(inputs.n), np.array([each.bounds for each in indicators]).T
     findings = {
         "empty": (inputs.by_domain(inputs.population) == 0)[:, None],
@@ -41,7 +54,7 @@ def tabulate(
     }
     status = np.select(list(findings.values()), list(findings), "ok").astype(object)
 
-    def at(labels: pd.Index, first: int) -> Estimates:
+    def at(labels: pd.Index, first: int, errors: JointErrors | None = None) -> Estimates:
         rows = slice(first, first + len(labels))
         return Estimates.build(
             grid_keys(labels, names),
@@ -50,10 +63,22 @@ def tabulate(
             n=n[rows].astype(np.int64).repeat(len(names)),
             status=status[rows].ravel(),
             interval=interval and (interval[0][rows], interval[1][rows]),
+            errors=errors,
             **attributes,
         )
 
-    result, count = at(inputs.census.areas.labels, 0), len(inputs.sampled)
+    labels, sample, count = inputs.census.areas.labels, inputs.sample, len(inputs.sampled)
+    # What a what-if may change, which is the census and the indicators, is left out.
+    options = [v for v in attributes["parameters"].values() if isinstance(v, str)]
+    fit = sample.x, sample.values, inputs.design.weights, inputs.design.cluster, options
+    errors = JointErrors.of(
+        *shared,
+        fit=fingerprint(*fit, attributes["method"], inputs.options.seed),
+        adds={each.name: each.adds for each in indicators},
+        levels={v.name: pd.Series(v.units.labels[v.of_area], labels) for v in inputs.levels},
+        **joint,
+    )
+    result = at(labels, 0, errors)
     areas = result.table[result.keys].assign(**_direct_estimates(indicators, inputs))
     if synthetic is not None:
         areas["synthetic"] = synthetic[:count].ravel()
@@ -67,7 +92,8 @@ def tabulate(
 
 def residual_table(sample: Sample, fitted: Floats, standardized: Floats) -> pd.DataFrame:
     """At most `MOST_RESIDUALS` units, evenly spaced by residual, so the distribution survives."""
-    ranks = np.linspace(0, len(sample) - 1, min(len(sample), MOST_RESIDUALS)).round().astype(int)
+    count = np.count_nonzero(~np.isnan(standardized))
+    ranks = np.linspace(0, count - 1, min(count, MOST_RESIDUALS)).round().astype(int)
     kept = np.sort(np.argsort(standardized, kind="stable")[ranks])
     area = sample.areas.labels[sample.area[kept]]
     return pd.DataFrame({"area": area, "fitted": fitted[kept], "residual": standardized[kept]})
@@ -96,9 +122,3 @@ def _direct_estimates(indicators: list[UnitIndicator], inputs: Inputs) -> dict[s
             found[1, :, at] = np.where((variance > 0) & (sample.sizes > 1), variance, np.nan)
     direct, variance = (inputs.of_sampled(values, np.nan).ravel() for values in found)
     return {"direct": direct, "direct_variance": variance}
-
-
-def weights_note(weights: Floats, weighted: bool) -> str:
-    if weighted or np.ptp(weights) <= 1e-12 * weights.max():
-        return ""
-    return " The survey's weights were not used in the fit; weighted=True uses them."

@@ -50,15 +50,16 @@ impl Population<'_> {
 }
 
 #[derive(FromPyObject)]
-struct Transform {
+struct Transform<'py> {
     kind: String,
     shift: f64,
     ceiling: f64,
+    knots: Option<Vector<'py>>,
 }
 
 #[derive(FromPyObject)]
 struct Draws<'py> {
-    transform: Transform,
+    transform: Transform<'py>,
     powers: Vector<'py>,
     beta: Tensor<'py>,
     effects: Matrix<'py>,
@@ -66,19 +67,23 @@ struct Draws<'py> {
     seed: u64,
     streams: Keys<'py>,
     pool: Option<(Matrix<'py>, Codes<'py>, Codes<'py>, Codes<'py>)>,
-    terms: Vec<(Codes<'py>, Matrix<'py>, Vector<'py>, Vector<'py>)>,
+    terms: Vec<(Codes<'py>, Matrix<'py>, Vector<'py>, Vector<'py>, Vector<'py>)>,
+    nonzero: Vec<Draws<'py>>,
     spread: Option<(Matrix<'py>, Matrix<'py>, f64, f64)>,
 }
 
 impl Draws<'_> {
     fn view(&self) -> PyResult<kernel::Draws<'_>> {
-        let Transform { ref kind, shift, ceiling } = self.transform;
+        let Transform { ref kind, shift, ceiling, ref knots } = self.transform;
         let mut draws = kernel::Draws {
-            scale: match kind.as_str() {
-                "none" => kernel::Scale::Identity,
-                "logit" => kernel::Scale::Logit,
+            scale: match (kind.as_str(), knots) {
+                (_, Some(knots)) => kernel::Scale::Ranks(knots.as_slice()?),
+                ("none", _) => kernel::Scale::Identity,
+                ("logit", _) => kernel::Scale::Logit,
+                ("poisson", _) => kernel::Scale::Poisson,
                 _ => kernel::Scale::BoxCox { shift, ceiling },
             },
+            nonzero: self.nonzero.first().map(Self::view).transpose()?.map(Box::new),
             powers: self.powers.as_slice()?,
             beta: self.beta.as_slice()?,
             effects: self.effects.as_slice()?,
@@ -95,12 +100,13 @@ impl Draws<'_> {
                 pairs: pairs.as_slice()?,
             });
         }
-        for (groups, given, deviations, pool) in &self.terms {
+        for (groups, given, deviations, pool, slope) in &self.terms {
             draws.terms.push(kernel::RandomTerm {
                 groups: groups.as_slice()?,
                 given: given.as_slice()?,
                 deviations: deviations.as_slice()?,
                 pool: pool.as_slice()?,
+                slope: slope.as_slice()?,
             });
         }
         if let Some((ref z, ref alpha, bound, residual_variance)) = self.spread {

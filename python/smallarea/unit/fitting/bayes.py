@@ -1,4 +1,7 @@
-"""The two Bayesian models. Each gives any areas the parameters that their copies are drawn from."""
+"""The two Bayesian models. Each gives any areas the parameters that their copies are drawn from.
+
+A sample's weights are here those of a pseudo-likelihood, from `SurveyDesign.scaled`.
+"""
 
 from __future__ import annotations
 
@@ -67,7 +70,7 @@ class Hierarchical:
                 f"The formula fits {listing(np.array(sample.responses)[exact])} exactly. "
                 "Check that the response varies, and is not among its own predictors."
             )
-        sampler = Sampler(x, residuals / spread, sample.offsets)
+        sampler = Sampler(x, residuals / spread, sample.offsets, sample.weights)
         thin, (beta, area, root) = _run(sampler, seed, progress, **lengths)
         root = root * spread[:, None]
         whole = cls(
@@ -103,9 +106,10 @@ class Hierarchical:
     def parameters(self, rest: Population, own: Population, y: Floats, seed: int) -> Parameters:
         """For the areas of `rest`, whose sample is `own`, with `y` on the model's scale."""
         offsets = own.offsets.astype(int)
-        sizes = np.diff(offsets)
+        sizes = run_sums(own.sizes, offsets)
         x_means, y_means = (
-            divide(run_sums(values, offsets), sizes[:, None], 0.0) for values in (own.x, y)
+            divide(run_sums(values * own.sizes[:, None], offsets), sizes[:, None], 0.0)
+            for values in (own.x, y)
         )
         root = floats(np.linalg.cholesky(self.unit_covariance))
         apart, back, variances = decoupled(self.area_covariance, root)
@@ -132,7 +136,9 @@ class Hierarchical:
         effects, fitted = self.fitted(sample, y)
         areas, residuals = [], []
         for at, response in enumerate(responses):
-            shrinkage = 1 - 1 / (1 + sample.sizes * area[at, at] / unit[at, at])
+            shrinkage = 1 - 1 / (
+                1 + run_sums(sample.weights, sample.offsets) * area[at, at] / unit[at, at]
+            )
             own = {"n": sample.sizes, "effect": effects[:, at], "shrinkage": shrinkage}
             standardized = (y - fitted)[:, at] / np.sqrt(unit[at, at])
             label = {"response": response} if len(responses) > 1 else {}
@@ -146,8 +152,10 @@ class Hierarchical:
         """The areas' effects and the units' fitted values, at the posterior means."""
         beta, area, unit = (draws.mean(axis=0) for draws in vars(self).values())
         apart, back, variances = decoupled(area, np.linalg.cholesky(unit))
-        gaps = run_sums(y - sample.x @ beta, sample.offsets) / sample.sizes[:, None] @ apart
-        effects = draw_effects(gaps, sample.sizes, variances, 0 * gaps) @ back
+        sizes = run_sums(sample.weights, sample.offsets)
+        totals = run_sums((y - sample.x @ beta) * sample.weights[:, None], sample.offsets)
+        gaps = divide(totals, sizes[:, None], 0.0) @ apart
+        effects = draw_effects(gaps, sizes, variances, 0 * gaps) @ back
         return effects, sample.x @ beta + effects[sample.area]
 
 
@@ -201,7 +209,8 @@ class PerArea:
             wanted = rest.x[rows][rest.counts[rows] > 0]
             if not len(wanted):
                 continue
-            drawn = self._draw(own.x[units], y[units], wanted, _stream(seed, key))
+            used = np.flatnonzero(own.sizes[units]) + units.start
+            drawn = self._draw(own.x[used], y[used], own.sizes[used], wanted, _stream(seed, key))
             if isinstance(drawn, str):
                 failures[area] = FAILURES.index(drawn)
             else:
@@ -209,11 +218,12 @@ class PerArea:
         return Parameters(coefficients, np.zeros(shape), roots, failures)
 
     def _draw(
-        self, x: Floats, y: Floats, wanted: Floats, rng: np.random.Generator
+        self, x: Floats, y: Floats, weights: Floats, wanted: Floats, rng: np.random.Generator
     ) -> tuple[Floats, Floats] | str:
         """Terms may be collinear in the sample if they are so in the `wanted` rows too."""
         if len(x) <= y.shape[1] + 1:
             return "too few records"
+        x, y = x * np.sqrt(weights)[:, None], y * np.sqrt(weights)[:, None]
         lengths = np.maximum(np.abs(x).max(axis=0), np.abs(wanted).max(axis=0))
         lengths[lengths == 0] = 1
         left, values, right = np.linalg.svd(x / lengths, full_matrices=False)
@@ -227,6 +237,6 @@ class PerArea:
         if is_exact or np.abs(scaled - scaled @ right.T @ right).max() > 1e-7:
             return "collinear"
         scale = np.broadcast_to(upper.T, (self.draws, *upper.shape))
-        roots = inverse_wishart_root(rng, len(x) - rank, scale)
+        roots = inverse_wishart_root(rng, max(weights.sum() - rank, y.shape[1] + 1), scale)
         noise = roots @ rng.standard_normal((self.draws, y.shape[1], rank))
         return (y.T @ left + noise) / values @ right / lengths, roots

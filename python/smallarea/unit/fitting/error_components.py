@@ -11,6 +11,7 @@ from smallarea.data.predictors import Predictors, require_full_rank
 from smallarea.runtime.arrays import Floats, Ints, divide
 from smallarea.runtime.errors import InputError
 from smallarea.runtime.groups import sums_by
+from smallarea.unit.fitting.errors import error_pool
 from smallarea.unit.residual_shape import require_residuals
 from smallarea.unit.sample import Sample
 
@@ -61,11 +62,21 @@ class EllFit:
 
 
 def fit_ell(
-    sample: Sample, y: Floats, cluster: Ints, weights: Floats, variance_formula: str | None
+    sample: Sample,
+    y: Floats,
+    cluster: Ints,
+    weights: Floats,
+    excess: Any,
+    variance_formula: str | None,
 ) -> tuple[EllFit, Floats]:
-    """The fit, and each unit's standardized residual. `cluster` numbers the clusters from zero."""
-    sizes, totals = np.bincount(cluster), np.bincount(cluster, weights)
-    paired = sizes[cluster] > 1
+    """The fit, and each unit's standardized residual. `cluster` numbers the clusters from zero.
+
+    `excess` is what the survey's design adds to the variance of each one's mean error.
+    """
+    totals = np.bincount(cluster, weights)
+    shares = divide(weights, totals[cluster], 0.0)
+    sizes = np.maximum(divide(1.0, np.bincount(cluster, shares**2), 1.0).round(9), 1)
+    paired = (sizes[cluster] > 1) & (weights > 0)
     freedom = len(y) - len(sizes) - _varying_terms(sample.x, cluster)
     if np.count_nonzero(totals) < 2 or freedom < 1:
         raise InputError(
@@ -76,11 +87,11 @@ def fit_ell(
     plain = _least_squares(sample.x, y, cluster, weights, np.ones(len(y)), 0.0)
     residuals = y - sample.x @ plain.coefficients
     require_residuals(residuals, y)
-    effects = np.bincount(cluster, residuals) / sizes
+    effects = np.bincount(cluster, shares * residuals)
     # Taking out a cluster's mean shrinks what is left, most of all in a small cluster.
     errors = (residuals - effects[cluster]) * np.sqrt(divide(sizes, sizes - 1, 0.0))[cluster]
     within = float(np.average(errors[paired] ** 2, weights=weights[paired]))
-    noise = np.where(sizes > 1, np.bincount(cluster, errors**2) / sizes, within) / sizes
+    noise = np.where(sizes > 1, np.bincount(cluster, shares * errors**2), within) / sizes + excess
     between, variance = _cluster_variance(effects, noise, totals / totals.sum(), sizes)
 
     spread, relative = None, np.ones(len(y))
@@ -90,13 +101,17 @@ def fit_ell(
         spread = _variance_model(predictors, z[paired], errors[paired], weights[paired])
         relative = spread.variances(z)
     scale = within / float(np.average(relative[paired], weights=weights[paired]))
-    beta = _least_squares(sample.x, y, cluster, weights, scale * relative, between)
+    beta = _least_squares(
+        sample.x, y, cluster, weights, scale * relative, between + np.mean(excess)
+    )
     standardized = errors / np.sqrt(scale * relative)
-    pools = _standardized(effects), _standardized(standardized[paired])
+    pool = standardized[paired]
+    pool = error_pool(pool, weights[paired]) if np.ptp(weights) else _standardized(pool)
+    pools = _standardized(effects), pool
     return EllFit(beta, between, variance, within, freedom, spread, scale, *pools), standardized
 
 
-def _cluster_variance(effects: Floats, noise: Floats, shares: Floats, sizes: Ints) -> Any:
+def _cluster_variance(effects: Floats, noise: Floats, shares: Floats, sizes: Floats) -> Any:
     """The moment estimate and its variance. `noise` is that of each cluster's mean error."""
     spare = shares * (1 - shares)
     estimate = max((shares @ (effects - shares @ effects) ** 2 - spare @ noise) / spare.sum(), 0.0)

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from smallarea.runtime.arrays import Floats, Ints, floats
+from smallarea.runtime.arrays import Floats, Ints, divide, floats
 from smallarea.runtime.errors import InputError
 from smallarea.runtime.groups import run_sums
 
@@ -60,16 +60,16 @@ class State:
 class Sampler:
     """A Gibbs sampler on the sums of squares within areas and the areas' means.
 
-    `x` is orthogonal, and `y` holds least-squares residuals with a variance of one.
+    `x` is orthogonal, and `y` holds least-squares residuals with a variance of one. Each unit
+    counts by its `weights`.
     """
 
-    def __init__(self, x: Floats, y: Floats, offsets: Ints) -> None:
-        self.units, self.terms, self.responses = *x.shape, y.shape[1]
-        sizes, both = np.diff(offsets), np.column_stack([x, y])
-        self.sizes = sizes.astype(float)
-        means = run_sums(both, offsets) / self.sizes[:, None]
-        centered = both - np.repeat(means, sizes, axis=0)
-        self.within = centered.T @ centered
+    def __init__(self, x: Floats, y: Floats, offsets: Ints, weights: Floats) -> None:
+        self.terms, self.responses, both = x.shape[1], y.shape[1], np.column_stack([x, y])
+        self.units, self.sizes = weights.sum(), run_sums(weights, offsets).round(9)
+        means = divide(run_sums(both * weights[:, None], offsets), self.sizes[:, None], 0.0)
+        centered = both - np.repeat(means, np.diff(offsets), axis=0)
+        self.within = (centered.T * weights) @ centered
         self.x_means, self.y_means = means[:, : self.terms], means[:, self.terms :]
         # Areas of one size enter the coefficients' distribution alike.
         self.distinct = np.unique(self.sizes)

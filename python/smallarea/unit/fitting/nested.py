@@ -15,7 +15,9 @@ import numpy as np
 from smallarea.numerics.roots import falling_roots
 from smallarea.runtime.arrays import Floats, Ints, divide
 from smallarea.runtime.errors import InputError
+from smallarea.runtime.resources import one_blas_thread
 from smallarea.unit.residual_shape import require_residuals
+from smallarea.unit.survey_design import SurveyDesign
 
 #: Where the likelihood's maxima are bracketed.
 RATIOS = np.append(0.0, np.logspace(-5, 8, 40))
@@ -55,7 +57,7 @@ class NestedModel:
     """The design of a sample whose units are grouped by `offsets`.
 
     With `weights`, the coefficients and effects are those of You and Rao's pseudo-EBLUP. The
-    variances are always the unweighted ones.
+    variances maximize the pseudo-likelihood in which each unit counts by its `precisions`.
 
     >>> model = NestedModel(np.ones((4, 1)), np.array([0, 2, 4]))
     >>> fit = model.fit(np.array([1.0, 3.0, 7.0, 9.0]))
@@ -64,33 +66,46 @@ class NestedModel:
     """
 
     def __init__(
-        self, x: Floats, offsets: Ints, method: str = "reml", weights: Floats | None = None
+        self,
+        x: Floats,
+        offsets: Ints,
+        method: str = "reml",
+        weights: Floats | None = None,
+        precisions: Floats | None = None,
     ) -> None:
-        self.method = method
-        self.x, self.starts, self.sizes = x, offsets[:-1], np.diff(offsets)
-        self.area = np.repeat(np.arange(len(self.sizes)), self.sizes)
+        self.method, self.x, self.starts, self.counts = method, x, offsets[:-1], np.diff(offsets)
+        self.area = np.repeat(np.arange(len(self.counts)), self.counts)
+        self.weighted = weights is not None
+        self.weights = np.ones(len(x)) if weights is None else weights / weights.mean()
+        self.area_weights = np.add.reduceat(self.weights, self.starts)
+        #: Each unit's share of its area's weight.
+        self.shares = divide(self.weights, self.area_weights[self.area], 0.0)
+        self.precisions = np.ones(len(x)) if precisions is None else precisions
+        #: The number of independent units that each area's sample is worth.
+        self.sizes = np.add.reduceat(self.precisions, self.starts).round(9)
         # An orthonormal basis makes the fit indifferent to the covariates' scales.
         self.basis, upper = np.linalg.qr(x)
         self.to_beta = np.linalg.inv(upper)
         self.log_scale = 2 * np.log(np.abs(np.diag(upper))).sum()
-        self.means = np.add.reduceat(self.basis, self.starts) / self.sizes[:, None]
+        self.means = self.area_means(self.basis.T).T
         centered = self.basis - self.means[self.area]
-        self.within = centered.T @ centered
+        self.within = (centered.T * self.precisions) @ centered
         self.distinct, kind, self.repeats = np.unique(
             self.sizes, return_inverse=True, return_counts=True
         )
         by_size = np.argsort(kind, kind="stable")
         self.of_size = np.split(by_size, np.cumsum(self.repeats)[:-1])
         self.between = np.stack([self.means[at].T @ self.means[at] for at in self.of_size])
-        self.freedom = len(x) - (x.shape[1] if self.method == "reml" else 0)
+        self.freedom = self.sizes.sum() - (x.shape[1] if self.method == "reml" else 0)
         self._require_identified()
-        self.weighted = weights is not None
-        self.weights = np.ones(len(x)) if weights is None else weights / weights.mean()
-        self.area_weights = np.add.reduceat(self.weights, self.starts)
-        #: Each unit's share of its area's weight.
-        self.shares = divide(self.weights, self.area_weights[self.area], 0.0)
-        self.effective_sizes = divide(1.0, np.add.reduceat(self.shares**2, self.starts), 0.0)
-        self.weighted_means = self.area_means(self.basis.T).T
+
+    @classmethod
+    def of(cls, x: Floats, z: Floats, design: SurveyDesign, method: str = "reml") -> NestedModel:
+        """For responses like `z`, whose residuals show what the design costs in precision."""
+        offsets = np.append(0, np.cumsum(np.bincount(design.area)))
+        weights = (design.weights, design.scaled(x, z)) if design.is_complex else ()
+        with one_blas_thread():
+            return cls(x, offsets, method, *weights)
 
     def area_means(self, values: Floats) -> Floats:
         """Means along the last axis, weighted if the model is."""
@@ -103,17 +118,16 @@ class NestedModel:
             return self.fit(y[None])[0]
         start = y @ self.basis
         residuals = y - start @ self.basis.T
-        means = np.add.reduceat(residuals, self.starts, axis=1) / self.sizes
+        means = self.area_means(residuals)
         sums = self._sums(residuals, means)
         ratio = self._best_ratio(sums)
         log_likelihood, _, step, squares = self._profile(ratio, sums)
-        shrinkage = 1 - 1 / (1 + ratio[:, None] * self.effective_sizes)
+        shrinkage = 1 - 1 / (1 + ratio[:, None] * self.sizes)
         if self.weighted:
-            means = self.area_means(residuals)
             moments = (residuals * self.weights) @ self.basis
-            moments -= (shrinkage * self.area_weights * means) @ self.weighted_means
+            moments -= (shrinkage * self.area_weights * means) @ self.means
             step = np.linalg.solve(self._weighted_products(shrinkage), moments[..., None])[..., 0]
-        effects = shrinkage * (means - step @ self.weighted_means.T)
+        effects = shrinkage * (means - step @ self.means.T)
         variance = squares / self.freedom
         beta = (start + step) @ self.to_beta.T
         return NestedFit(beta, ratio * variance, variance, effects, shrinkage, log_likelihood)
@@ -125,10 +139,12 @@ class NestedModel:
 
     def covariance_root(self, fit: NestedFit) -> Floats:
         """A matrix that gives `covariance` when multiplied by its own transpose."""
-        pulled = fit.shrinkage[:, None] * self.weighted_means
+        pulled = fit.shrinkage[:, None] * self.means
         scores = self.weights[:, None] * (self.basis - pulled[self.area])
         totals = np.add.reduceat(scores, self.starts)
-        stacked = np.vstack([fit.unit_variance**0.5 * scores, fit.area_variance**0.5 * totals])
+        excess = divide(1.0, self.sizes, 0.0) - np.add.reduceat(self.shares**2, self.starts)
+        between = fit.area_variance + fit.unit_variance * np.maximum(excess, 0) * self.weighted
+        stacked = np.vstack([fit.unit_variance**0.5 * scores, np.sqrt(between)[:, None] * totals])
         upper: Any = np.linalg.qr(stacked, mode="r")
         return self.to_beta @ np.linalg.solve(scores.T @ self.basis, upper.T)
 
@@ -138,6 +154,21 @@ class NestedModel:
         cross = (n / total**2).sum()
         of_unit = ((n - 1) / fit.unit_variance**2 + 1 / total**2).sum()
         return 2 * np.linalg.inv([[(n**2 / total**2).sum(), cross], [cross, of_unit]])
+
+    def relative_error(self, fit: NestedFit) -> float:
+        """The standard error of the area variance, over its estimate."""
+        return float(divide(self.variance_covariance(fit)[0, 0] ** 0.5, fit.area_variance, np.inf))
+
+    def variance_posterior(self, y: Floats) -> tuple[Floats, Floats, Floats]:
+        """Ratios of the variances, their posterior weights, and the unit variance at each.
+
+        The ratio of the deviations has a half-Cauchy prior.
+        """
+        ratios, residuals = np.logspace(-5, 4, 200), (y - self.basis @ (y @ self.basis))[None]
+        sums = self._sums(residuals, self.area_means(residuals))
+        heights, _, _, squares = self._profile(ratios[:, None], sums)
+        weights = np.exp(heights[:, 0] - heights.max()) * np.sqrt(ratios) / (1 + ratios)
+        return ratios, weights / weights.sum(), squares[:, 0] / max(self.freedom - 2, 1)
 
     def variance_bias(self, fit: NestedFit) -> Floats:
         """The bias of (area variance, unit variance), which only ML has (Datta and Lahiri)."""
@@ -154,12 +185,12 @@ class NestedModel:
 
     def _require_identified(self) -> None:
         varying = int((np.linalg.eigvalsh(self.within) > 1e-10).sum())
-        if len(self.x) - len(self.sizes) - varying < 1:
+        if np.count_nonzero(self.precisions) - np.count_nonzero(self.sizes) - varying < 1:
             raise InputError(
                 "The variance within areas cannot be estimated: the survey has too few areas with "
                 "more than one unit. Use fewer terms, or an area-level model (sa.fay_herriot)."
             )
-        if len(self.sizes) - (self.x.shape[1] - varying) < 1:
+        if self.freedom <= 0.5 or np.count_nonzero(self.sizes) - (self.x.shape[1] - varying) < 1:
             raise InputError(
                 "The variance between areas cannot be estimated: the formula has as many terms "
                 f"that are constant within areas as there are sampled areas ({len(self.sizes)}). "
@@ -167,7 +198,7 @@ class NestedModel:
             )
 
     def _weighted_products(self, shrinkage: Floats) -> Floats:
-        means = self.weighted_means
+        means = self.means
         products = (self.basis.T * self.weights) @ self.basis
         if np.linalg.eigvalsh(products)[0] < 1e-12:
             raise InputError(
@@ -177,10 +208,11 @@ class NestedModel:
         return np.stack([products - (means.T * g) @ means for g in shrinkage * self.area_weights])
 
     def _sums(self, residuals: Floats, means: Floats) -> _Sums:
-        centered = residuals - np.repeat(means, self.sizes, axis=1)
+        centered = residuals - np.repeat(means, self.counts, axis=1)
+        weighted = centered * self.precisions if self.weighted else centered
         return _Sums(
-            centered @ self.basis,
-            np.einsum("bi,bi->b", centered, centered),
+            weighted @ self.basis,
+            np.einsum("bi,bi->b", weighted, centered),
             np.stack([means[:, at] @ self.means[at] for at in self.of_size], axis=1),
             np.stack([(means[:, at] ** 2).sum(axis=1) for at in self.of_size], axis=1),
         )

@@ -7,8 +7,8 @@ import pandas as pd
 
 from smallarea.runtime.arrays import Floats, Ints
 from smallarea.runtime.checkpoints import Arrays
-from smallarea.runtime.groups import run_sums
-from smallarea.unit.sample import Sample
+from smallarea.unit.fitting.errors import equal_slices
+from smallarea.unit.survey_design import SurveyDesign
 
 #: A residual beyond this many scales is its unit's alone: neither a line nor an effect follows it.
 OUTLYING = 3.0
@@ -25,42 +25,44 @@ def lines_at(fits: Arrays, areas: Ints) -> Floats:
     return left + share * (right - left)
 
 
-def condensed(rows: Floats, most: int) -> Floats:
-    """Each sorted row as the means of at most `most` equal slices.
+def condensed(rows: Floats, weights: Floats, most: int) -> Floats:
+    """Each row's weighted distribution as at most `most` equally likely values, in order."""
+    if np.ptp(weights) == 0 and len(weights) <= most:
+        return np.sort(rows)
+    return equal_slices(rows, weights, min(4 * len(weights), most))
 
-    >>> condensed(np.array([[0.0, 4, 8, 12]]), 2).tolist()
-    [[2.0, 10.0]]
+
+def block_residuals(
+    residuals: Floats, own: Floats, design: SurveyDesign, excess: Floats
+) -> tuple[Floats, Floats]:
+    """Effects and errors, from the `residuals` of the median line and those of the areas' `own`.
+
+    `excess` is what the design adds to the variance of each area's location.
     """
-    if (length := rows.shape[1]) <= most:
-        return rows
-    cuts, places = np.linspace(0, length, most + 1), np.arange(length + 1)
-    sums = [np.interp(cuts, places, np.append(0, row.cumsum())) for row in rows]
-    return np.diff(sums) * most / length
-
-
-def block_residuals(residuals: Floats, own: Floats, sample: Sample) -> tuple[Floats, Floats]:
-    """Effects and errors, from the `residuals` of the median line and those of the areas' `own`."""
-    sizes = sample.sizes
-    kept = sizes >= (3 if np.count_nonzero(sizes >= 3) >= ENOUGH_AREAS else 2)
-    used = kept[sample.area]
+    sizes, area = design.effective_sizes.round(9), design.area
+    kept = sizes > (2.5 if np.count_nonzero(sizes > 2.5) >= ENOUGH_AREAS else 1)
+    used = kept[area]
     limit = OUTLYING * max(np.median(np.abs(own)[used]) / 0.6745, 1e-300)
-    locations = _huber_locations(residuals, sample, limit)
-    errors = (residuals - locations[sample.area])[used]
+    locations = _huber_locations(residuals, design, limit)
+    errors = (residuals - locations[area])[used]
     # An area's location follows its own units, which narrows their residuals.
-    core, each = np.clip(errors, -limit, limit), sizes[sample.area[used]]
+    core, each = np.clip(errors, -limit, limit), sizes[area[used]]
     widened = core * np.sqrt(each / (each - 1))
-    noise = np.mean(widened**2) / max(np.mean(errors == core), 0.5) ** 2 / sizes
+    noise = (
+        np.mean(widened**2) / max(np.mean(errors == core), 0.5) ** 2 / np.maximum(sizes, 1) + excess
+    )
     errors += widened - core
     kept |= kept.sum() < 2
     effects = _rescaled_effects(locations[kept], noise[kept])
-    return effects, errors - errors.mean() + residuals.mean()
+    errors = condensed(errors[None], design.weights[used], 4 * len(errors))[0]
+    return effects, errors - errors.mean() + np.average(residuals, weights=design.weights)
 
 
-def _huber_locations(residuals: Floats, sample: Sample, limit: float) -> Floats:
-    locations = pd.Series(residuals).groupby(sample.area).median().to_numpy()
+def _huber_locations(residuals: Floats, design: SurveyDesign, limit: float) -> Floats:
+    locations = pd.Series(residuals).groupby(design.area).median().to_numpy()
     for _ in range(20):
-        pulls = np.clip(residuals - locations[sample.area], -limit, limit)
-        locations = locations + run_sums(pulls, sample.offsets) / sample.sizes
+        pulls = np.clip(residuals - locations[design.area], -limit, limit)
+        locations = locations + design.means(pulls)
     return locations
 
 

@@ -26,18 +26,18 @@ from smallarea.runtime.errors import (
 from smallarea.runtime.executors import Executor
 from smallarea.runtime.methods import Fit, chosen, method
 from smallarea.unit.fitting.bayes import FAILURES, R_HAT_LIMIT, Hierarchical, PerArea
-from smallarea.unit.fitting.box_cox import with_clusters_power
+from smallarea.unit.fitting.transform_choice import resolved
 from smallarea.unit.indicators import UnitIndicator, depend_on_shape
 from smallarea.unit.inputs import Inputs, Options
 from smallarea.unit.models.posterior import BayesModel, Posterior
+from smallarea.unit.posterior_model import FEWEST_DRAWS
 from smallarea.unit.prediction import estimate
 from smallarea.unit.residual_shape import warn_of_shape
 from smallarea.unit.sample import Sample
+from smallarea.unit.survey_design import HIDDEN_CLUSTERS
 from smallarea.unit.transforms import Transform, TransformName
 
-#: With fewer draws, the ends of a 95% interval lie outside them.
-FEWEST_DRAWS = 40
-#: With fewer, noise in an area's own slopes biases any figure that depends on its spread.
+#: With fewer records, noise in an area's own slopes biases any figure that depends on its spread.
 RECORDS_PER_TERM = 10
 
 
@@ -54,6 +54,8 @@ def bayes_predict(
     count: str | None = None,
     census_has_sample: bool = True,
     finite_population: bool = True,
+    weighted: bool = True,
+    clustered: bool = True,
     interpolate: bool = False,
     draws: int = 1000,
     chains: int = 4,
@@ -77,7 +79,7 @@ def bayes_predict(
     formula : str
         One or several responses and their predictors, as in ``"income + rent ~ age + tenure"``.
     survey : Survey
-        The sample, with its `area`. Its weights are not used.
+        The sample, with its `area`.
     census : path or frame
         A row for each unit of the population, with the survey's area column and the predictors.
     *indicators : Indicator
@@ -99,7 +101,7 @@ def bayes_predict(
         model under a log, where the mean is infinite.
     keep_draws : bool
         Keep every copy's indicators in the result's `draws`.
-    count, census_has_sample, finite_population, interpolate, seed, check
+    count, census_has_sample, finite_population, weighted, clustered, interpolate, seed, check
         As in `empirical_best`.
     levels, geography, partial_census, threads, executor, progress
         As in `nested_error`.
@@ -142,8 +144,16 @@ def bayes_predict(
     inputs.require_units()
 
     def fit() -> Posterior:
-        scales = [with_clusters_power(t, sample, sample.area, at) for at, t in enumerate(given)]
-        z = np.column_stack([t.forward(y) for t, y in zip(scales, sample.values.T, strict=True)])
+        design, x = inputs.design, inputs.sample.x
+        scales = [
+            resolved(t, x, y, design) for t, y in zip(given, inputs.sample.values.T, strict=True)
+        ]
+        z = np.column_stack(
+            [t.forward(y) for t, y in zip(scales, inputs.sample.values.T, strict=True)]
+        )
+        sample = replace(
+            inputs.sample, weights=min((design.scaled(x, each) for each in z.T), key=np.sum)
+        )
         law: Hierarchical | PerArea = PerArea(draws)
         described: dict[str, Any] = {"parameters": {}}
         if is_pooled:
@@ -155,8 +165,13 @@ def bayes_predict(
                 shrinkage = described["details"]["effects"]["shrinkage"]
                 described["by_area"] = {"shrinkage": inputs.of_sampled(shrinkage, 0.0)}
         described["parameters"] |= {"model": model, "draws": draws, **_scales(scales, sample)}
-        copies = BayesModel.of(sample, law, scales, draws, options.seed, point)
+        complement = _complement(inputs, z) if design.is_weighted and inputs.keeps_sample else None
+        copies = BayesModel.of(
+            sample, law, scales, draws, options.seed, point=point, complement=complement
+        )
         note = _uncertainty(draws, is_pooled, copies.has_no_mean)
+        if design.hides_clusters:
+            note, described["complete"] = note + HIDDEN_CLUSTERS, False
         result, found = estimate(
             copies, inputs, wanted, method="bayes_predict", uncertainty=note, **described
         )
@@ -172,6 +187,12 @@ def bayes_predict(
         return Posterior(**vars(result), draws=kept, recipe=copies.recipe(formula, inputs))
 
     return fit
+
+
+def _complement(inputs: Inputs, z: Floats) -> Floats:
+    design, sizes = inputs.design, inputs.sampled_populations
+    residuals = (design.residuals(inputs.sample.x, each) for each in z.T)
+    return np.column_stack([design.complement(each, sizes, 0 * sizes) for each in residuals])
 
 
 def _transforms(sample: Sample, **options: Any) -> list[Transform]:
@@ -259,6 +280,6 @@ def _uncertainty(draws: int, is_pooled: bool, has_no_mean: bool) -> str:
     model = "a linear model with normal effects and errors" if is_pooled else "each area's own line"
     return (
         f"The MSE and the 95% credible interval come from {draws:,} copies of the population, each "
-        f"with its own draw of the parameters; they assume {model}, and leave out the survey's "
-        "weights and clusters and any error in the census."
+        f"with its own draw of the parameters; they assume {model}, and leave out any error "
+        "in the census."
     ) + note * has_no_mean

@@ -15,7 +15,7 @@ from smallarea.data.formulas import columns_of
 from smallarea.data.read import Source
 from smallarea.data.survey import Survey
 from smallarea.indicators.kinds import Indicator
-from smallarea.numerics.regression import coefficient_table
+from smallarea.numerics.regression import coefficient_table, positive_mean
 from smallarea.results.estimates import Estimates
 from smallarea.runtime.arguments import from_arguments
 from smallarea.runtime.arrays import Floats, Ints, floats, u32
@@ -28,15 +28,17 @@ from smallarea.runtime.errors import (
 from smallarea.runtime.executors import Executor
 from smallarea.runtime.methods import Fit, method
 from smallarea.runtime.resources import one_blas_thread
-from smallarea.unit.fitting.box_cox import with_clusters_power
 from smallarea.unit.fitting.error_components import EllFit, Regression, fit_ell
-from smallarea.unit.indicators import UnitIndicator, depend_on_shape
+from smallarea.unit.fitting.transform_choice import resolved
+from smallarea.unit.indicators import depend_on_shape
 from smallarea.unit.inputs import Inputs, Options
 from smallarea.unit.kernel import Draws, Pool, Population, Purpose, RandomTerm, Spread
-from smallarea.unit.prediction import Model, Replicates, estimate
+from smallarea.unit.posterior_model import PosteriorModel
+from smallarea.unit.prediction import estimate
 from smallarea.unit.residual_shape import warn_if_skewed
 from smallarea.unit.sample import Sample
-from smallarea.unit.tabulation import Summary, residual_table, weights_note
+from smallarea.unit.survey_design import SurveyDesign, code_keys, numbered_within
+from smallarea.unit.tabulation import residual_table
 from smallarea.unit.transforms import Transform, TransformName
 
 
@@ -57,7 +59,8 @@ def ell(
     variance_formula: str | None = None,
     errors: Literal["normal", "resampled"] = "normal",
     power: float | None = None,
-    weighted: bool = False,
+    weighted: bool = True,
+    clustered: bool = True,
     interpolate: bool = True,
     partial_census: bool = False,
     levels: str | Sequence[str] | None = None,
@@ -88,7 +91,8 @@ def ell(
         Predictors of the errors' variance, as in ``"age + tenure"``. By default it is constant.
     errors : {"normal", "resampled"}
         Where effects and errors come from: a normal distribution, or the survey's residuals.
-    finite_population, power, weighted, interpolate, partial_census, levels, geography, check
+    finite_population, power, weighted, clustered, interpolate, partial_census, levels, geography
+    check
         As in `empirical_best`.
     threads, executor, progress
         Where the work runs, and whether it shows a bar.
@@ -124,17 +128,21 @@ def ell(
 
     def fit() -> Estimates:
         with one_blas_thread():
-            scale = with_clusters_power(given, sample, member)
-            z, weights = (
-                scale.forward(sample.y),
-                sample.weights if weighted else np.ones(len(sample)),
-            )
-            found, residuals = fit_ell(sample, z, member, weights, variance_formula)
-            if check and errors == "normal" and depend_on_shape(wanted, scale):
-                warn_if_skewed(found.unit_pool, response, scale)
+            order, design = np.argsort(member, kind="stable"), inputs.design
+            if cluster is not None:
+                design = SurveyDesign(member[order], design.weights[order])
+            scale = resolved(given, sample.x[order], sample.y[order], design)
+            z, noise = scale.forward(sample.y), 0.0
+            if cluster is None:
+                noise = design.excess_noise(design.residuals(sample.x, z))
+            weights = inputs.design.weights
+            found, residuals = fit_ell(sample, z, member, weights, noise, variance_formula)
             settings: Any = {"fit": found, "cluster": cluster, "resampled": errors == "resampled"}
             model = EllModel(transform=scale, replicates=draws, seed=options.seed, **settings)
-            return estimate(model, inputs, wanted, **model.describe(sample, residuals, weighted))[0]
+            attributes = model.describe(sample, residuals)
+            if check and errors == "normal" and depend_on_shape(wanted, scale):
+                attributes["complete"] &= not warn_if_skewed(found.unit_pool, response, scale)
+            return estimate(model, inputs, wanted, **attributes)[0]
 
     return fit
 
@@ -156,7 +164,7 @@ def _survey_clusters(sample: Sample, survey: Survey, cluster: str | None) -> Int
 
 
 @dataclass(frozen=True, kw_only=True)
-class EllModel(Model):
+class EllModel(PosteriorModel):
     """Parameters from their sampling distributions, and effects that no sample informs."""
 
     fit: EllFit
@@ -166,14 +174,12 @@ class EllModel(Model):
     def draw(self, rows: Population) -> list[Draws]:
         fit, count = self.fit, self.replicates
         rng = np.random.default_rng([self.seed, Purpose.PARAMETERS])
-        beta, between, within = (
-            fit.beta.draw(rng, count),
-            np.zeros(count),
-            np.full(count, fit.scale),
+        beta, within = fit.beta.draw(rng, count), np.full(count, fit.scale)
+        # An estimate near zero is no evidence that areas are alike.
+        mean = positive_mean(fit.cluster_variance, np.sqrt(fit.variance_of_variance))
+        between = rng.gamma(
+            mean**2 / fit.variance_of_variance, fit.variance_of_variance / mean, count
         )
-        if fit.cluster_variance > 0:
-            shape = fit.cluster_variance**2 / fit.variance_of_variance
-            between = rng.gamma(shape, fit.cluster_variance / shape, count)
         noise: dict[str, Any] = {"pool": Pool.of(fit.unit_pool) if self.resampled else None}
         if (spread := fit.spread) is None:
             within *= rng.chisquare(fit.unit_freedom, count) / fit.unit_freedom
@@ -185,24 +191,30 @@ class EllModel(Model):
             noise["spread"] = Spread(
                 floats(z.T), floats(alpha), spread.bound, spread.residual_variance
             )
-        groups, pool = u32(self._clusters(rows)), fit.cluster_pool if self.resampled else floats([])
-        noise["terms"] = [RandomTerm(groups, np.zeros((count, 0)), np.sqrt(between), pool)]
-        effects, deviations = np.zeros((count, len(rows.keys))), np.sqrt(within)[:, None]
+        effects, pool = np.zeros((count, len(rows.keys))), fit.cluster_pool
+        if self.cluster is not None:
+            codes = code_keys(complete(rows.frame, self.cluster, rows.where))
+            group, area, _ = numbered_within(rows.area, codes)
+            groups = u32(group - np.searchsorted(area, area)[group])
+            term = (
+                groups,
+                effects[:, :0].copy(),
+                np.sqrt(between),
+                pool[: len(pool) * self.resampled],
+            )
+            noise["terms"] = [RandomTerm(*term)]
+        else:
+            keyed = self.seed, rows.keys, count
+            effects = (
+                Purpose.TRUE_EFFECTS.resampled(*keyed, pool)
+                if self.resampled
+                else Purpose.TRUE_EFFECTS.standardized(*keyed)
+            )
+            effects = effects * np.sqrt(between)[:, None]
+        deviations = np.sqrt(within)[:, None]
         return [Draws.of(self.transform, beta, effects, deviations, seed=self.seed, **noise)]
 
-    def _clusters(self, rows: Population) -> Ints:
-        """Each row's cluster, numbered within its area in an order that the codes alone decide."""
-        if self.cluster is None:
-            return np.zeros(len(rows.x), dtype=np.intp)
-        codes, position = Codes.of(complete(rows.frame, self.cluster, rows.where), "clusters")
-        rank, area = codes.keys().argsort().argsort()[position], rows.area
-        number = np.unique(area * len(codes) + rank, return_inverse=True)[1]
-        return number - np.minimum.reduceat(number, rows.offsets[:-1])[area]
-
-    def summarize(self, found: Replicates, indicators: list[UnitIndicator]) -> Summary:
-        return found.truths.mean(axis=1), found.truths.var(axis=1, ddof=1), None
-
-    def describe(self, sample: Sample, residuals: Floats, weighted: bool) -> dict[str, Any]:
+    def describe(self, sample: Sample, residuals: Floats) -> dict[str, Any]:
         def table(names: list[str], of: Regression) -> pd.DataFrame:
             return coefficient_table(names, of.coefficients, of.root @ of.root.T)
 
@@ -231,14 +243,14 @@ class EllModel(Model):
         if self.cluster is not None:
             note += " It leaves out any effect that an area's clusters share, which can dominate."
         if fit.cluster_variance == 0:
-            note += f" The variance between {between}s is estimated as zero, which understates it."
+            note += f" The variance between {between}s is estimated as zero."
             warn(
-                f"The variance between {between}s is estimated as zero, so the MSE is likely too "
-                "small. Nothing is rated reliable."
+                f"The variance between {between}s is estimated as zero, which may be chance. "
+                "Nothing is rated reliable."
             )
         return {
             "method": "ell",
-            "uncertainty": note + weights_note(sample.weights, weighted),
+            "uncertainty": note,
             "complete": self.cluster is None and fit.cluster_variance > 0,
             "parameters": parameters,
             "details": details,

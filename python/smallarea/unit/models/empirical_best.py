@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -13,19 +13,25 @@ from smallarea.indicators.kinds import Indicator
 from smallarea.results.estimates import Estimates
 from smallarea.runtime.arguments import from_arguments
 from smallarea.runtime.errors import (
+    InputError,
     together,
     whole_number,
 )
 from smallarea.runtime.executors import Executor
 from smallarea.runtime.methods import Fit, method
 from smallarea.runtime.resources import one_blas_thread
-from smallarea.unit.bootstrap import NO_MSE, BootstrapMse, replicates_of
+from smallarea.unit.bootstrap import NO_MSE, EitherMse, replicates_of
+from smallarea.unit.fitting.errors import has_mass_at_zero
+from smallarea.unit.fitting.learner import learner_of
 from smallarea.unit.fitting.nested import NestedModel
+from smallarea.unit.fitting.shape import Shape
 from smallarea.unit.indicators import UnitIndicator, depend_on_shape
 from smallarea.unit.inputs import Inputs, Options
+from smallarea.unit.models.latent_model import LOOSE, draw_count
 from smallarea.unit.models.nested_model import BootstrapMethod, NestedErrorModel, VarianceMethod
+from smallarea.unit.models.shaped_model import shaped_model
 from smallarea.unit.prediction import estimate
-from smallarea.unit.residual_shape import warn_of_shape
+from smallarea.unit.residual_shape import warn_if_skewed, warn_of_shape
 from smallarea.unit.sample import Sample
 from smallarea.unit.transforms import Transform, TransformName
 
@@ -43,13 +49,16 @@ def empirical_best(
     shift: float = 0,
     count: str | None = None,
     census_has_sample: bool = True,
-    finite_population: bool = False,
-    mse: BootstrapMse | None = None,
+    finite_population: bool | None = None,
+    mse: EitherMse | None = None,
     bootstrap: int = 200,
     seed: int = 0,
     power: float | None = None,
     method: VarianceMethod = "reml",
-    weighted: bool = False,
+    weighted: bool = True,
+    clustered: bool = True,
+    errors: Literal["auto", "normal"] = "auto",
+    learner: Any = None,
     bootstrap_method: BootstrapMethod = "parametric",
     draws: int | None = None,
     closed_form: bool = True,
@@ -79,19 +88,20 @@ def empirical_best(
     *indicators : Indicator
         Of the response, and by default its mean. An indicator's `size`, such as household size, is
         a column of the census.
-    transform : {"log", "box_cox", "none"}
-        The scale on which the response plus `shift` is normal.
+    transform : {"log", "auto", "box_cox", "rank", "none"}
+        The scale of the model. "auto" chooses it, and takes zeros and negative amounts.
     shift : float
         Added to the response before the transform.
     count : str, optional
         The column of how many units each census record stands for.
     census_has_sample : bool
         False if the census leaves out the sampled units, which are then added to it.
-    finite_population : bool
+    finite_population : bool, optional
         Find the sampled units in a census that has them, by their covariates, and keep their
-        observed values. By default every unit of the census is predicted.
-    mse : {"bootstrap", "none"}, optional
-        How the MSE is found.
+        observed values. The default is to, with "auto", a `learner` or a `psu`.
+    mse : {"bootstrap", "posterior", "none"}, optional
+        By default the published bootstrap where its assumptions hold, and otherwise draws of the
+        population given the survey. "bootstrap" also fixes the published model.
     bootstrap : int
         Replicates for the MSE, or 0 to skip it.
     seed : int
@@ -100,8 +110,13 @@ def empirical_best(
         The Box-Cox parameter. By default it is estimated, and again in every replicate.
     method : {"reml", "ml"}
         How the two variances are estimated.
-    weighted : bool
-        Use the survey's weights, in the pseudo-EB of Guadarrama, Molina and Rao.
+    weighted, clustered : bool
+        Use the survey's weights, and its clusters or replicate weights.
+    errors : {"auto", "normal"}
+        "auto" follows a mass at zero, a spread that changes with the covariates and the residuals'
+        own shape, where the survey plainly shows them. With a fixed transform it needs `check`.
+    learner : str, dict or regressor, optional
+        In place of the linear predictor: "boosting", or any scikit-learn regressor.
     bootstrap_method : {"parametric", "wild"}
         Normal errors, or the survey's residuals with random signs.
     draws : int, optional
@@ -113,8 +128,8 @@ def empirical_best(
         Where units weigh the same, interpolate quantiles as NumPy and R do. If False, use the
         step definition of `Quantile`. They differ only in small populations.
     check : bool
-        Warn if the survey's and the census's covariates differ, or if the residuals are skewed or
-        fan out.
+        Warn if the survey's and the census's covariates differ, or if the residuals reject the
+        transform. Then nothing is rated reliable.
     partial_census, levels, geography, threads, executor, progress
         As in `nested_error`.
 
@@ -136,37 +151,82 @@ def empirical_best(
 
     References
     ----------
+    Marhuenda, Molina, Morales and Rao (2017). Journal of the Royal Statistical Society A 180.
+    Krennmair and Schmid (2022). Journal of the Royal Statistical Society C 71, 1865-1894.
     Molina and Rao (2010). Canadian Journal of Statistics 38, 369-385.
     Guadarrama, Molina and Rao (2018). Computational Statistics and Data Analysis 121, 20-40.
     """
-    options, sample = from_arguments(Options, locals()), Sample.of(formula, survey)
-    replicates, response = replicates_of(mse, bootstrap), sample.responses[0]
+    sample, is_auto = Sample.of(formula, survey), transform == "auto"
+    if finite_population is None:
+        finite_population = is_auto or learner is not None or bool(clustered and survey.psu)
+    options, replicates = from_arguments(Options, locals()), replicates_of(mse, bootstrap)
+    is_wild, machine = bootstrap_method == "wild", learner_of(learner, options.seed)
+    if (refits := is_wild or mse == "bootstrap") and (machine or mse == "posterior"):
+        raise InputError(
+            "The bootstrap refits the linear model, so it takes no learner= or other mse=."
+        )
     given, inputs = together(
-        lambda: Transform.of(transform, shift, sample.y, response, power),
-        lambda: Inputs.of(sample, options),
+        lambda: Transform.of(transform, shift, sample.y, sample.responses[0], power),
+        lambda: Inputs.of(sample, options, clusters=not refits),
     )
-    wanted, parameters = inputs.amounts(), {}
-    settings: dict[str, Any] = {"replicates": replicates, "closed_form": closed_form}
-    settings["draws"] = _draws(draws, inputs, wanted)
-    if not (closed_form and all(each.has_closed_form(given) for each in wanted)):
+    wanted, design = inputs.amounts(), inputs.design
+    settings: dict[str, Any] = {"closed_form": closed_form, "draws": _draws(draws, inputs, wanted)}
+    if not (is_auto or (closed_form and all(each.has_closed_form(given) for each in wanted))):
         inputs.require_units()
-        parameters["draws"] = settings["draws"]
-    design = NestedModel(sample.x, sample.offsets, method, sample.weights if weighted else None)
+    NestedModel.of(sample.x, sample.y, design, method)  # Refuses what cannot be fitted.
+    is_checked = check and depend_on_shape(wanted, given)
+    adapts = (is_auto or is_checked) and errors == "auto" and not refits
+
+    def fitted() -> Estimates:
+        shape = Shape.of(inputs, given, method, adapts and has_mass_at_zero(sample.y))
+        shape = shape.examined(sample.x) if adapts else shape
+        is_rejected = is_checked and not (is_auto and adapts) and _is_rejected(shape, inputs)
+        # Without these, the estimates are the published predictor's.
+        is_own = is_auto or machine or design.cluster is not None or not shape.is_published
+        is_loose = shape.nested.relative_error(shape.fit) > LOOSE
+        is_drawn = not refits and bool(
+            is_own or (replicates and (design.is_complex or is_loose or mse == "posterior"))
+        )
+        model: Any = None
+        if not (is_own and is_drawn):
+            own = {"replicates": replicates * (not is_drawn), "free_power": np.isnan(given.power)}
+            model = NestedErrorModel.of(inputs, shape, is_wild, **settings | own)
+            closed = all(map(model.is_closed, wanted))
+            drawn = {} if closed else {"draws": settings["draws"]}
+            attributes = model.describe(inputs, "" if is_drawn else _uncertainty(model), **drawn)
+        if is_drawn:
+            count = draw_count(inputs, wanted, replicates, draws)
+            others = {"closed_form": closed_form, "has_mse": replicates > 0, "predictor": model}
+            model, described = shaped_model(inputs, shape, machine, count, **others)
+            if is_own:
+                attributes = described | {"uncertainty": ""}
+                attributes["parameters"] |= {
+                    "log_likelihood": float(shape.fit.log_likelihood),
+                    "method": method,
+                }
+            attributes["uncertainty"] = (
+                model.uncertainty(shape.assumptions) + attributes["uncertainty"]
+            )
+        attributes["parameters"] |= shape.transform.parameters()
+        if is_rejected:
+            attributes["complete"] = False
+            attributes["uncertainty"] += " The survey's residuals reject the transform."
+        return estimate(model, inputs, wanted, method="empirical_best", **attributes)[0]
 
     def fit() -> Estimates:
         with one_blas_thread():
-            model = NestedErrorModel.of(
-                inputs, design, given, bootstrap_method == "wild", **settings
-            )
-            if check and depend_on_shape(wanted, scale := model.transform):
-                fitted = sample.x @ model.fit.beta
-                residuals = model.z - fitted - model.fit.effects[sample.area]
-                warn_of_shape(residuals, fitted, response, scale)
-            reported = model.transform.parameters() | parameters
-            attributes = model.describe(inputs, _uncertainty(model), **reported)
-            return estimate(model, inputs, wanted, method="empirical_best", **attributes)[0]
+            return fitted()
 
     return fit
+
+
+def _is_rejected(shape: Shape, inputs: Inputs) -> bool:
+    """Warns of residuals that are far from normal, or that fan out with no model of their spread."""
+    used, response = shape.design.weights > 0, inputs.sample.responses[0]
+    residuals, fitted = shape.residuals[used], inputs.sample.x[used] @ shape.fit.beta
+    if shape.spread is not None:
+        return warn_if_skewed(residuals, response, shape.transform)
+    return warn_of_shape(residuals, fitted, response, shape.transform)
 
 
 def _draws(given: int | None, inputs: Inputs, indicators: list[UnitIndicator]) -> int:
@@ -183,6 +243,6 @@ def _uncertainty(model: NestedErrorModel) -> str:
     refitted = "model and the Box-Cox power" if model.free_power else "model"
     return (
         f"The MSE is from {model.replicates:,} {kind} bootstrap replicates that refit the "
-        f"{refitted}. It assumes that the model holds, with {errors} errors and no clustering "
-        "within areas, and that the census is exact."
+        f"{refitted}. It assumes that the model holds, with {errors} errors, and that the census "
+        "is exact."
     )

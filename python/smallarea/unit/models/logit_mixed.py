@@ -12,13 +12,11 @@ import pandas as pd
 from smallarea import _core
 from smallarea.data.read import Source
 from smallarea.data.survey import Survey
-from smallarea.indicators.binding import require_distinct
 from smallarea.indicators.kinds import Indicator
-from smallarea.indicators.measures import RatioMeasure
 from smallarea.numerics.regression import coefficient_table
 from smallarea.results.estimates import Estimates
 from smallarea.runtime.arguments import from_arguments
-from smallarea.runtime.arrays import Floats, divide, floats
+from smallarea.runtime.arrays import Flags, Floats, divide
 from smallarea.runtime.checkpoints import Arrays
 from smallarea.runtime.errors import (
     InputError,
@@ -27,19 +25,25 @@ from smallarea.runtime.errors import (
     warn,
 )
 from smallarea.runtime.executors import Executor
-from smallarea.runtime.groups import run_sums
 from smallarea.runtime.methods import Fit, method
 from smallarea.runtime.resources import one_blas_thread
 from smallarea.runtime.work import Work
-from smallarea.unit.bootstrap import NO_MSE, BootstrapModel, BootstrapMse, replicates_of
+from smallarea.unit.bootstrap import NO_MSE, BootstrapModel, EitherMse, replicates_of
 from smallarea.unit.census_part import CensusPart
-from smallarea.unit.indicators import UnitIndicator, measures_of
+from smallarea.unit.indicators import UnitIndicator
 from smallarea.unit.inputs import Inputs, Options
 from smallarea.unit.kernel import Draws, Population, Purpose
+from smallarea.unit.models.latent_model import (
+    LOGIT,
+    LOOSE,
+    LatentUnitModel,
+    draw_count,
+    outcome_effects,
+)
+from smallarea.unit.outcomes import line_deviation, outcome_of, require_variation
 from smallarea.unit.prediction import estimate
 from smallarea.unit.sample import Sample
 from smallarea.unit.tabulation import residual_table
-from smallarea.unit.transforms import Transform
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
 RULE = _NODES.tolist(), _WEIGHTS.tolist()
@@ -64,7 +68,9 @@ def logit_mixed(
     method: Literal["ml", "adjusted_ml"] = "ml",
     predictor: Literal["best", "plug_in"] = "best",
     finite_population: bool = True,
-    mse: BootstrapMse | None = None,
+    weighted: bool = True,
+    clustered: bool = True,
+    mse: EitherMse | None = None,
     bootstrap: int = 200,
     seed: int = 0,
     levels: str | Sequence[str] | None = None,
@@ -82,7 +88,7 @@ def logit_mixed(
     formula : str
         The outcome and its predictors, as in ``"unemployed ~ age + education"``.
     survey : Survey
-        The sample, with its `area`. Its weights are not used.
+        The sample, with its `area`.
     census : path or frame
         A row for each unit of the population, with the survey's area column and the predictors.
     *indicators : Indicator
@@ -93,7 +99,8 @@ def logit_mixed(
         Maximum likelihood, or the likelihood times the effects' deviation, which is never zero.
     predictor : {"best", "plug_in"}
         Average over the distribution of an area's effect given its sample, or use its mode.
-    count, census_has_sample, finite_population, mse, bootstrap, seed
+        This and `method` describe the published fit, for a survey with no weights or clusters.
+    count, census_has_sample, finite_population, weighted, clustered, mse, bootstrap, seed
         As in `empirical_best`.
     levels, geography, partial_census, check, threads, executor, progress
         As in `nested_error`.
@@ -121,50 +128,78 @@ def logit_mixed(
     Jiang and Lahiri (2001). Annals of the Institute of Statistical Mathematics 53, 217-243.
     """
     options, sample = from_arguments(Options, locals()), Sample.of(formula, survey)
-    replicates, inputs = replicates_of(mse, bootstrap), Inputs.of(sample, options)
-    y, outcome, wanted = _outcome(inputs.indicators, sample)
-    _require_variation(sample, y, outcome)
-    inputs = replace(inputs, sample=replace(sample, values=y[:, None]))
+    replicates, inputs = replicates_of(mse, bootstrap), Inputs.of(sample, options, clusters=True)
+    y, outcome, wanted = outcome_of(inputs.indicators, sample)
+    require_variation(sample, y, outcome)
+    inputs, design = replace(inputs, sample=replace(sample, values=y[:, None])), inputs.design
+    if mse == "bootstrap" and design.is_complex:
+        raise InputError(
+            "The logit model's bootstrap draws simple random samples. Leave out mse=, or give "
+            "weighted=False and clustered=False."
+        )
 
-    def fit() -> Estimates:
-        with one_blas_thread():
+    def fitted() -> Estimates:
+        model: Any = None
+        if not design.is_complex:
             adjusted, plug_in = method == "adjusted_ml", predictor == "plug_in"
             model = LogitModel.of(inputs, outcome, adjusted, plug_in=plug_in, replicates=replicates)
             attributes = model.describe(inputs, outcome)
-            return estimate(model.bootstrapped(inputs), inputs, wanted, **attributes)[0]
+            is_loose = mse == "posterior" or (mse is None and model.relative_error > LOOSE)
+            if not (is_loose and replicates):
+                model = model.bootstrapped(inputs)
+                return estimate(model, inputs, wanted, line_deviation(inputs), **attributes)[0]
+        count = draw_count(inputs, wanted, replicates, None)
+        effects = outcome_effects(inputs, y, design, count, options.seed)
+        model = LatentUnitModel(
+            transform=LOGIT,
+            replicates=count,
+            seed=options.seed,
+            closed_form=True,
+            is_normal=True,
+            bins=(effects.beta.mean(axis=0), BIN_WIDTH),
+            has_mse=replicates > 0,
+            effects=effects,
+            predictor=model and replace(model, replicates=0),
+        )
+        if design.is_complex:
+            attributes = _describe(model, inputs, outcome)
+        attributes["uncertainty"] = model.uncertainty("the logit model with normal effects")
+        return estimate(model, inputs, wanted, line_deviation(inputs), **attributes)[0]
+
+    def fit() -> Estimates:
+        with one_blas_thread():
+            return fitted()
 
     return fit
 
 
-def _outcome(chosen: list[Indicator], sample: Sample) -> tuple[Floats, str, list[UnitIndicator]]:
-    """The zeros and ones to model, what messages call them, and the indicators that count them."""
-    y, label, found = sample.y, f"'{sample.responses[0]}'", []
-    for source in chosen:
-        for position, measure in enumerate(measures_of(source, sample.frame)):
-            if not isinstance(measure, RatioMeasure) or not _is_rate(measure):
-                raise InputError(
-                    f"logit_mixed needs an outcome of zeros and ones, which '{measure.name}' "
-                    "does not have. Recode the column, or ask for sa.Poverty(column, line) or "
-                    "sa.Share(column, category). To model an amount, use sa.empirical_best."
-                )
-            if not np.isin(y, (0, 1)).all():
-                y, label = floats(measure.numerator), f"'{measure.name}'"
-            counts_zeros = np.array_equal(1 - y, measure.numerator)
-            if not (counts_zeros or np.array_equal(y, measure.numerator)):
-                raise InputError(
-                    f"A logit model has one outcome, but {label} and '{measure.name}' are "
-                    "different ones. Estimate each in a call of its own."
-                )
-            summary = ("poverty", 0.5, 0.0) if counts_zeros else ("total", 0.0, 0.0)
-            how = position, summary, measure.denominator is not None
-            found.append(UnitIndicator(measure.name, measure.bounds, source, *how))
-    require_distinct([each.name for each in found])
-    return y, label, found
+def _describe(model: LatentUnitModel, inputs: Inputs, outcome: str) -> dict[str, Any]:
+    sample, effects = inputs.sample, model.effects
+    attributes = model.describe(inputs, _residuals(sample, effects.fitted(sample.x)))
+    mean = effects.areas.mean(axis=0)
+    areas = {"area": sample.areas.labels, "n": sample.sizes, "effect": mean, "effect_mode": mean}
+    attributes["details"]["effects"] = pd.DataFrame({**areas, "shrinkage": effects.shrinkage})
+    separated = _separating_terms(sample, inputs.design.weights > 0)
+    if separated:
+        _warn_of_separation(separated, outcome)
+    return attributes | {"method": "logit_mixed", "complete": not separated}
 
 
-def _is_rate(measure: RatioMeasure) -> bool:
-    counts_units = measure.denominator is None or (measure.denominator == 1).all()
-    return bool(counts_units and measure.sizes.all() and np.isin(measure.numerator, (0, 1)).all())
+def _separating_terms(sample: Sample, used: Flags) -> list[str]:
+    """The categories in which every unit has the same outcome."""
+    x, y = sample.x[used], sample.y[used]
+    dummies = np.flatnonzero(np.isin(x, (0, 1)).all(axis=0) & (np.ptp(x, axis=0) > 0))
+    is_settled = [any(np.ptp(y[x[:, at] == side]) == 0 for side in (0, 1)) for at in dummies]
+    return [sample.predictors.names[at] for at in dummies[is_settled]] if len(dummies) else []
+
+
+def _residuals(sample: Sample, log_odds: Floats) -> pd.DataFrame:
+    """Dunn and Smyth's, which are standard normal if the model holds."""
+    from scipy.special import expit, ndtri
+
+    fitted, place = expit(log_odds), np.random.default_rng(0).random(len(sample))
+    share = np.where(sample.y == 1, 1 - fitted * place, (1 - fitted) * place)
+    return residual_table(sample, fitted, ndtri(np.clip(share, 1e-15, 1 - 1e-15)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -202,9 +237,14 @@ class LogitModel(BootstrapModel):
         settings |= {"basis": basis, "to_beta": to_beta, "adjusted": adjusted, "fit": best}
         settings |= {"beta": beta, "sigma": sigma * (sigma >= SMALLEST_SIGMA)}
         settings |= {"closed_form": True, "is_normal": True, "bins": (beta, BIN_WIDTH)}
-        return cls(
-            transform=Transform("logit"), seed=inputs.options.seed, extremes=(0, 1), **settings
-        )
+        return cls(transform=LOGIT, seed=inputs.options.seed, extremes=(0, 1), **settings)
+
+    @property
+    def relative_error(self) -> float:
+        """The standard error of the area variance, over its estimate."""
+        information = self.fit["information"].reshape(len(self.beta) + 1, -1)
+        variance = abs(np.linalg.pinv(information, hermitian=True)[-1, -1])
+        return float(divide(2 * variance**0.5, self.sigma, np.inf))
 
     def draw(self, rows: Population) -> list[Draws]:
         effects = self.sigma * Purpose.TRUE_EFFECTS.normals(self.seed, rows.keys, self.replicates)
@@ -241,25 +281,20 @@ class LogitModel(BootstrapModel):
         return {name: part.by_domain(totals) for name, totals in found.items()}
 
     def describe(self, inputs: Inputs, outcome: str) -> dict[str, Any]:
-        from scipy.special import expit, ndtri
-
         sample, terms, names = inputs.sample, len(self.beta), inputs.sample.predictors.names
         if at_zero := self.sigma == 0:
             warn(
-                "The area variance is estimated as zero, so areas differ only by their covariates "
-                "and the MSE is probably too small. method='adjusted_ml' keeps it positive."
+                "The area variance is estimated as zero, so areas differ only by their covariates. "
+                "Nothing is rated reliable. method='adjusted_ml' keeps it positive."
             )
         free = slice(terms + 1 - at_zero)
         information = self.fit["information"].reshape(terms + 1, -1)[free, free]
         inverse = np.linalg.pinv(information, hermitian=True)[:terms, :terms]
         covariance = self.to_beta @ inverse @ self.to_beta.T
         if separated := np.diag(inverse).max() > SEPARATED**2:
-            _warn_of_separation(sample, covariance, outcome)
+            errors = np.sqrt(np.diag(covariance)) * sample.x.std(axis=0)
+            _warn_of_separation(np.array(names)[errors > 0.1 * errors.max()].tolist(), outcome)
         mode, mean, spread = self.fit["effects"].reshape(-1, 3).T * (not at_zero)
-        fitted = expit(sample.x @ self.beta + mode[sample.area])
-        # Dunn and Smyth's residuals, which are standard normal if the model holds.
-        place = np.random.default_rng(0).random(len(sample))
-        share = np.where(sample.y == 1, 1 - fitted * place, (1 - fitted) * place)
         shrinkage = np.clip(1 - divide(spread, self.sigma**2, 1.0), 0, 1)
         areas = {"area": sample.areas.labels, "n": sample.sizes, "effect": mean}
         limit = ", and is too small because a parameter is at its limit" * bool(
@@ -267,8 +302,8 @@ class LogitModel(BootstrapModel):
         )
         uncertainty = (
             f"The MSE comes from a parametric bootstrap of {counted(self.replicates, 'replicate')} "
-            "that refits the model; it assumes the logit model, and leaves out the survey's "
-            f"weights and clusters and any error in the census{limit}."
+            "that refits the model; it assumes the logit model, and leaves out any error in the "
+            f"census{limit}."
         )
         return {
             "method": "logit_mixed",
@@ -283,32 +318,12 @@ class LogitModel(BootstrapModel):
             "details": {
                 "coefficients": coefficient_table(names, self.beta, covariance),
                 "effects": pd.DataFrame({**areas, "effect_mode": mode, "shrinkage": shrinkage}),
-                "residuals": residual_table(
-                    sample, fitted, ndtri(np.clip(share, 1e-15, 1 - 1e-15))
-                ),
+                "residuals": _residuals(sample, sample.x @ self.beta + mode[sample.area]),
             },
         }
 
 
-def _require_variation(sample: Sample, y: Floats, outcome: str) -> None:
-    if y.min() == y.max():
-        raise InputError(
-            f"The outcome {outcome} is {y[0]:g} for every unit of the survey, so there is nothing "
-            "to model. Check its definition."
-        )
-    successes = run_sums(y, sample.offsets)
-    if len(successes) < 2:
-        raise InputError("The survey has one area, and the area variance needs at least two.")
-    if not ((successes > 0) & (successes < sample.sizes)).any():
-        raise InputError(
-            f"No sampled area has both values of the outcome {outcome}, so the differences "
-            "between areas cannot be told from those between units. Use larger areas."
-        )
-
-
-def _warn_of_separation(sample: Sample, covariance: Floats, outcome: str) -> None:
-    errors = np.sqrt(np.diag(covariance)) * sample.x.std(axis=0)
-    terms = np.array(sample.predictors.names)[errors > 0.1 * errors.max()]
+def _warn_of_separation(terms: list[str], outcome: str) -> None:
     warn(
         f"In the survey, {listing(terms)} can tell {outcome} with certainty for some units. Such "
         "units get a chance of 0 or 1 in the census, and the MSE does not show how uncertain "

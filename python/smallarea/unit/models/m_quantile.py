@@ -17,7 +17,7 @@ from smallarea.indicators.kinds import Indicator
 from smallarea.numerics.regression import coefficient_table
 from smallarea.results.estimates import Estimates
 from smallarea.runtime.arguments import from_arguments
-from smallarea.runtime.arrays import Floats, floats
+from smallarea.runtime.arrays import Floats, divide, floats
 from smallarea.runtime.checkpoints import Arrays
 from smallarea.runtime.errors import (
     InputError,
@@ -34,14 +34,15 @@ from smallarea.runtime.resources import one_blas_thread
 from smallarea.runtime.work import Work, thread_count
 from smallarea.unit.bootstrap import NO_MSE, BootstrapModel, BootstrapMse, replicates_of
 from smallarea.unit.census_part import CensusPart
-from smallarea.unit.fitting.box_cox import with_clusters_power
 from smallarea.unit.fitting.quantile_lines import OUTLYING, block_residuals, condensed, lines_at
+from smallarea.unit.fitting.transform_choice import resolved
 from smallarea.unit.indicators import UnitIndicator, depend_on_shape
 from smallarea.unit.inputs import Inputs, Options
 from smallarea.unit.kernel import Draws, Pool, Population, Purpose
 from smallarea.unit.prediction import estimate
 from smallarea.unit.residual_shape import ERRORS, warn_if_fanned
 from smallarea.unit.sample import Sample
+from smallarea.unit.survey_design import HIDDEN_CLUSTERS
 from smallarea.unit.tabulation import residual_table
 from smallarea.unit.transforms import Transform, TransformName
 
@@ -69,6 +70,8 @@ def m_quantile(
     count: str | None = None,
     census_has_sample: bool = True,
     finite_population: bool = True,
+    weighted: bool = True,
+    clustered: bool = True,
     interpolate: bool = False,
     mse: BootstrapMse | None = None,
     bootstrap: int = 200,
@@ -88,7 +91,7 @@ def m_quantile(
     formula : str
         The response and its predictors, as in ``"income ~ age + tenure"``.
     survey : Survey
-        The sample, with its `area`. Its weights are not used.
+        The sample, with its `area`.
     census : path or frame
         A row for each unit of the population, with the survey's area column and the predictors.
     *indicators : Indicator
@@ -103,7 +106,7 @@ def m_quantile(
         Huber's constant: residuals beyond this many robust deviations lose weight in the lines.
     transform, shift, power, count, census_has_sample, finite_population, interpolate
         As in `empirical_best`. By default there is no transform.
-    mse, bootstrap, seed
+    weighted, clustered, mse, bootstrap, seed
         As in `empirical_best`. The estimates themselves are not random.
     size, levels, geography, partial_census, check, threads, executor, progress
         As in `nested_error`.
@@ -154,10 +157,12 @@ def m_quantile(
 
     def fit() -> Estimates:
         with one_blas_thread():
-            model = QuantileModel.of(
-                inputs, with_clusters_power(given, sample, sample.area), **settings
-            )
+            scale = resolved(given, sample.x, sample.y, inputs.design)
+            model = QuantileModel.of(inputs, scale, **settings)
             attributes = model.describe(sample, wanted if check else [])
+            if inputs.design.hides_clusters:
+                attributes["uncertainty"] += HIDDEN_CLUSTERS
+                attributes["complete"] = False
             return estimate(model.bootstrapped(inputs), inputs, wanted, **attributes)[0]
 
     return fit
@@ -178,11 +183,14 @@ class QuantileModel(BootstrapModel):
     fit: Arrays = field(default_factory=dict)
     #: The median line, and the effects and errors that replicates resample about it.
     truth: tuple[Floats, ...] = ()
+    #: By sampled area, how far the unsampled units lie from the whole area's line.
+    complement: Any = None
 
     @classmethod
     def of(cls, inputs: Inputs, scale: Transform, **settings: Any) -> QuantileModel:
         sample, options, (x, to_beta) = inputs.sample, inputs.options, inputs.sample.basis()
-        settings |= {"basis": replace(inputs.surveyed, x=x), "to_beta": to_beta}
+        design, weights = inputs.design, inputs.design.weights / inputs.design.weights.mean()
+        settings |= {"basis": replace(inputs.surveyed, x=x, sizes=weights), "to_beta": to_beta}
         settings |= {"extremes": (sample.y.min(), sample.y.max()), "least_units": PAIRS}
         model = cls(transform=scale, seed=options.seed, closed_form=True, **settings)
         z = scale.forward(sample.y)
@@ -199,23 +207,36 @@ class QuantileModel(BootstrapModel):
                 "misplaced. A larger tuning=, or fewer terms, would help."
             )
         beta = lines_at(fit, np.array([-1]))[0, 0]
-        truth = beta, *block_residuals(z - sample.x @ beta, z - _fitted(fit, sample), sample)
-        return replace(model, fit=fit, truth=truth, bins=(beta, spread / 8))
+        gaps, own = z - sample.x @ beta, z - _fitted(fit, sample)
+        cut = np.clip(own, -OUTLYING * spread, OUTLYING * spread)
+        excess, populations = design.excess_noise(cut), inputs.sampled_populations
+        complement = design.complement(cut, populations, np.zeros(len(populations)))
+        return replace(
+            model,
+            fit=fit,
+            truth=(beta, *block_residuals(gaps, own, design, excess)),
+            bins=(beta, spread / 8),
+            excess_noise=excess,
+            complement=complement * inputs.keeps_sample,
+        )
 
     def is_closed(self, indicator: UnitIndicator) -> bool:
         return indicator.is_linear and super().is_closed(indicator)
 
     def draw(self, rows: Population) -> list[Draws]:
-        from scipy.special import ndtr
-
         beta, effects, errors = self.truth
-        places = ndtr(Purpose.TRUE_EFFECTS.normals(self.seed, rows.keys, self.replicates))
-        effects = effects[(places * len(effects)).astype(int) % len(effects)]
+        effects = Purpose.TRUE_EFFECTS.resampled(self.seed, rows.keys, self.replicates, effects)
         return [Draws.of(self.transform, beta, effects, 1.0, seed=self.seed, pool=Pool.of(errors))]
 
     def refit(self, z: Floats, work: Work, rough: bool = True) -> Arrays:
         """The lines, and sorted `residuals`: the median line's, then the areas' pooled or own."""
-        x, area, sizes = self.basis.x, self.basis.area, np.diff(self.basis.offsets)
+        x, area, weights, offsets = (
+            self.basis.x,
+            self.basis.area,
+            self.basis.sizes,
+            self.basis.offsets,
+        )
+        sizes = divide(run_sums(weights, offsets) ** 2, run_sums(weights**2, offsets), 0.0).round(9)
         # Fitting the least-squares residuals keeps a large mean from costing precision.
         start = z @ x / len(x)
         z = floats(z - start @ x.T)
@@ -224,24 +245,22 @@ class QuantileModel(BootstrapModel):
         fits["coefficients"] = fits["coefficients"].reshape(len(z), -1, x.shape[1])
         lines, scale = lines_at(fits, np.arange(-1, len(sizes))), fits["scale"]
         own = z - sum(term * lines[:, 1:, at][:, area] for at, term in enumerate(x.T))
+        cuts, used = offsets[1:-1], np.ones(len(x), dtype=bool)
         if not self.adjusted:
             # A line follows its own sample, so its residuals are widened to make up for that.
-            own, n = own[:, sizes[area] > 1], sizes[area][sizes[area] > 1]
+            cuts, used = offsets[:0], sizes[area] > 1
+            own, n = own[:, used], sizes[area][used]
             own += (np.sqrt(n / (n - 1)) - 1) * np.clip(own, -OUTLYING * scale, OUTLYING * scale)
-        strata = [
-            z - lines[:, 0] @ x.T,
-            *np.split(own, self.basis.offsets[1:-1] if self.adjusted else [], 1),
-        ]
         reach, most = np.where(scale > 0, self.limit, 0) * scale, REPLICATE_PAIRS if rough else POOL
-        strata = [np.sort(np.clip(stratum, -reach, reach)) for stratum in strata]
-        if self.transform.kind == "log":
-            typical = np.log([np.exp(stratum).mean(axis=1) for stratum in strata]).T
-        else:
-            # Chambers and Tzavidis's mean adds no residual.
-            typical = np.transpose(
-                [s.mean(axis=1) * (self.adjusted and at > 0) for at, s in enumerate(strata)]
-            )
-        strata = [condensed(stratum, most) for stratum in strata]
+        strata, typical = [], np.zeros((len(z), 2 + len(cuts)))
+        pools = z - lines[:, 0] @ x.T, *np.split(own, cuts, axis=1)
+        for at, shares in enumerate([weights, *np.split(weights[used], cuts)]):
+            pool, shares = np.clip(pools[at], -reach, reach), shares + (not shares.any())
+            strata.append(condensed(pool, shares, most))
+            if self.transform.kind == "log":
+                typical[:, at] = np.log(np.average(np.exp(pool), 1, shares))
+            elif self.adjusted and at:  # Chambers and Tzavidis's mean adds no residual.
+                typical[:, at] = np.average(pool, 1, shares)
         return fits | {
             "coefficients": (fits["coefficients"] + start[:, None]) @ self.to_beta.T,
             "residuals": np.hstack(strata),
@@ -273,9 +292,10 @@ class QuantileModel(BootstrapModel):
             lines_at(fits, sampled),
             sampled + 1 if self.adjusted else 1 * (sampled >= 0),
         )
+        shift = np.append(self.complement, 0.0)[sampled] * np.full((len(beta), 1), fits is self.fit)
         found = np.empty((len(beta), len(part.domains), len(wanted)))
         if at := [i for i, each in enumerate(wanted) if self.is_closed(each)]:
-            draws = Draws.of(self.transform, beta, fits["typical"][:, stratum], 0.0)
+            draws = Draws.of(self.transform, beta, fits["typical"][:, stratum] + shift, 0.0)
             bins = None if fits is self.fit else self.bins
             found[..., at] = part.by_domain(
                 part.expected([wanted[i] for i in at], draws, observed, bins)[0]
@@ -285,7 +305,7 @@ class QuantileModel(BootstrapModel):
             pool = Pool.of(
                 fits["residuals"], fits["lengths"][0].cumsum(), stratum[part.rest.area], counts
             )
-            draws = Draws.of(self.transform, beta, np.zeros(beta.shape[:2]), 1.0, pool=pool)
+            draws = Draws.of(self.transform, beta, shift, 1.0, pool=pool)
             found[..., at] = part.simulated([wanted[i] for i in at], [draws], observed)
         return found
 
@@ -299,8 +319,8 @@ class QuantileModel(BootstrapModel):
         uncertainty = (
             f"The MSE comes from a bootstrap of {counted(self.replicates, 'replicate')} that "
             "resamples area effects and unit residuals and refits the model; it takes outliers to "
-            "be real, and leaves out slopes or spreads that differ by area, the survey's weights "
-            "and clusters, and any error in the census."
+            "be real, and leaves out slopes or spreads that differ by area, and any error in the "
+            "census."
         )
         return {
             "method": "m_quantile",
@@ -324,24 +344,27 @@ class QuantileModel(BootstrapModel):
     def _covariance(self, residuals: Floats) -> Floats:
         """The median line's sandwich, with areas as clusters."""
         x, limit, areas = self.basis.x, self.tuning * self.fit["scale"].item(), len(self.basis.keys)
-        scores = run_sums(x * np.clip(residuals, -limit, limit)[:, None], self.basis.offsets)
-        spread = scores @ self.to_beta.T / np.count_nonzero(np.abs(residuals) <= limit)
+        pulls = self.basis.sizes * np.clip(residuals, -limit, limit)
+        scores = run_sums(x * pulls[:, None], self.basis.offsets)
+        spread = scores @ self.to_beta.T / (self.basis.sizes @ (np.abs(residuals) <= limit))
         return spread.T @ spread * areas / (areas - 1)
 
     def _warn_of_shape(
         self, residuals: Floats, fitted: Floats, indicators: list[UnitIndicator], response: str
     ) -> bool:
-        """Returns whether there is a bias that the bootstrap cannot see."""
+        """Returns whether there is reason to doubt the estimates."""
         plain = [not depend_on_shape([each], self.transform) for each in indicators]
-        bias, error = residuals.mean(), residuals.std() / np.sqrt(len(residuals))
+        bias = np.average(residuals, weights=self.basis.sizes)
+        error = np.std(self.basis.sizes * residuals) / np.sqrt(len(residuals))
         is_notable = abs(bias) > max(NOTABLE_BIAS * self.fit["scale"].item(), ERRORS * error)
-        if any(plain) and not self.adjusted and is_notable:
+        if is_biased := bool(any(plain) and not self.adjusted and is_notable):
             warn(
                 f"The residuals of '{response}' are skewed, so M-quantile means run about "
                 f"{abs(bias):.3g} {'below' if bias > 0 else 'above'} the survey's. Unless the long "
                 "tail is made of mistakes, give transform='log' or bias_adjusted=True."
             )
-        return not all(plain) and warn_if_fanned(residuals, fitted, response, self.transform)
+        is_fanned = not all(plain) and warn_if_fanned(residuals, fitted, response, self.transform)
+        return is_biased or is_fanned
 
 
 def _fitted(fit: Arrays, sample: Sample) -> Floats:

@@ -12,6 +12,7 @@ from smallarea.data.read import Source
 from smallarea.data.survey import Survey
 from smallarea.indicators.kinds import Indicator
 from smallarea.results.estimates import Estimates
+from smallarea.results.intervals import symmetric
 from smallarea.runtime.arguments import from_arguments
 from smallarea.runtime.arrays import Floats, divide
 from smallarea.runtime.errors import (
@@ -24,8 +25,10 @@ from smallarea.runtime.methods import Fit, method
 from smallarea.runtime.resources import one_blas_thread
 from smallarea.unit.bootstrap import NO_MSE, replicates_of
 from smallarea.unit.fitting.nested import NestedModel
+from smallarea.unit.fitting.shape import Shape
 from smallarea.unit.indicators import UnitIndicator
 from smallarea.unit.inputs import Inputs, Options
+from smallarea.unit.models.latent_model import LOOSE
 from smallarea.unit.models.nested_model import BootstrapMethod, NestedErrorModel, VarianceMethod
 from smallarea.unit.sample import Sample
 from smallarea.unit.tabulation import tabulate
@@ -43,7 +46,8 @@ def nested_error(
     method: VarianceMethod = "reml",
     *indicators: Indicator,
     mse: Literal["analytic", "bootstrap", "none"] | None = None,
-    weighted: bool = False,
+    weighted: bool = True,
+    clustered: bool = True,
     bootstrap: int | None = None,
     bootstrap_method: BootstrapMethod = "parametric",
     seed: int = 0,
@@ -77,8 +81,9 @@ def nested_error(
         The `Mean` (the default) or `Total` of the response. They may come straight after `census`.
     mse : {"analytic", "bootstrap", "none"}, optional
         By default analytic, unless `bootstrap` is given.
-    weighted : bool
-        Use the survey's weights, in You and Rao's pseudo-EBLUP.
+    weighted, clustered : bool
+        Use the survey's weights, and its clusters or replicate weights. With neither, the model is
+        the published one.
     bootstrap : int, optional
         Replicates for a bootstrap MSE, or 0 to skip the MSE.
     bootstrap_method : {"parametric", "wild"}
@@ -135,7 +140,7 @@ def nested_error(
         raise InputError(
             f"nested_error gives means and totals, not {listing(others)}. Use sa.empirical_best."
         )
-    design = NestedModel(sample.x, sample.offsets, method, sample.weights if weighted else None)
+    NestedModel.of(sample.x, sample.y, inputs.design, method)  # Refuses what cannot be fitted.
     uncertainty = {
         "analytic": f"The MSE is Prasad and Rao's second-order approximation. {LEFT_OUT}",
         "bootstrap": f"The MSE is from {replicates:,} {bootstrap_method} bootstrap replicates. "
@@ -144,21 +149,43 @@ def nested_error(
     }[mse]
 
     def fit() -> Estimates:
-        scale, is_wild = Transform("none"), bootstrap_method == "wild"
         with one_blas_thread():
-            model = NestedErrorModel.of(inputs, design, scale, is_wild, replicates=replicates)
-            found = np.stack([_eblup(model, inputs, each, mse) for each in wanted], axis=-1)
-            summary = found[0], None if mse == "none" else found[2], None
-            attributes = model.describe(inputs, uncertainty)
-            return tabulate(inputs, wanted, summary, found[1], method="nested_error", **attributes)
+            shape = Shape.of(inputs, Transform("none"), method, has_zeros=False)
+            model = NestedErrorModel.of(
+                inputs, shape, bootstrap_method == "wild", replicates=replicates
+            )
+            return _result(model, inputs, wanted, mse, uncertainty + inputs.design.note())
 
     return fit
 
 
-def _eblup(model: NestedErrorModel, inputs: Inputs, indicator: UnitIndicator, mse: str) -> Floats:
-    """The estimate, the synthetic one and the MSE, each by domain.
+def _result(
+    model: NestedErrorModel, inputs: Inputs, wanted: list[UnitIndicator], mse: str, uncertainty: str
+) -> Estimates:
+    found, factors = zip(*(_eblup(model, inputs, each, mse) for each in wanted), strict=True)
+    estimate, synthetic, sizes, squares, widest = np.stack(found, axis=-1)
+    interval, count = symmetric(estimate, np.fmax(squares, widest)), len(inputs.sampled)
+    summary = (estimate, None, None) if mse == "none" else (estimate, squares, interval)
+    shared = np.stack(factors, axis=1)[:count].reshape(count * len(wanted), -1)
+    return tabulate(
+        inputs,
+        wanted,
+        summary,
+        synthetic,
+        joint={"sizes": sizes[:count], "signatures": np.ones((len(wanted), 1))},
+        shared=[np.nan_to_num(shared)] * (mse != "none"),
+        method="nested_error",
+        **model.describe(inputs, uncertainty),
+    )
 
-    An area's total is ``known + x @ beta + unseen * u``, plus its unseen units' errors.
+
+def _eblup(
+    model: NestedErrorModel, inputs: Inputs, indicator: UnitIndicator, mse: str
+) -> tuple[Floats, Floats]:
+    """By domain: the estimate, the synthetic one, the weight, the MSE and the interval's variance.
+
+    Also returns the factors of the shared error. An area's total is ``known + x @ beta + unseen *
+    u``, plus its unseen units' errors.
     """
     sample, moments, fit, size = inputs.sample, inputs.moments, model.fit, indicator.source.size
     whole, sizes = (
@@ -176,24 +203,38 @@ def _eblup(model: NestedErrorModel, inputs: Inputs, indicator: UnitIndicator, ms
     whole = whole + (not has_sample) * seen[:, :-1]
     rest = whole - is_finite * seen[:, :-1]
     unseen, squares, x = np.maximum(rest[:, 0], 0), np.maximum(rest[:, 1], 0), rest[:, 2:]
-    total = is_finite * seen[:, -1] + x @ fit.beta + unseen * inputs.of_sampled(fit.effects)
-    shared, own = np.zeros((len(x), 0)), is_finite * squares * fit.unit_variance
+    effects = inputs.of_sampled(fit.effects + is_finite * model.complement)
+    total = is_finite * seen[:, -1] + x @ fit.beta + unseen * effects
+    shared, own, widest = np.zeros((len(x), 1)), 0.0, 0.0
     if mse != "none":
-        shared, of_effect = (_analytic if mse == "analytic" else _bootstrap)(
-            model, inputs, x, unseen
-        )
-        own = own + unseen**2 * of_effect
-    scale = divide(1.0, inputs.by_domain(whole[:, 0]) if indicator.is_average else 1.0)
-    errors = (inputs.by_domain(shared) ** 2).sum(axis=1) + inputs.by_domain(own)
+        shared, own = (_analytic if mse == "analytic" else _bootstrap)(model, inputs, x, unseen)
+        widest = _over_variances(model, inputs) if model.design.relative_error(fit) > LOOSE else own
+    weights = inputs.by_domain(whole[:, 0])
+    scale = divide(1.0, weights) if indicator.is_average else np.ones(len(weights))
+    shared, noise = (
+        inputs.by_domain(shared) * scale[:, None],
+        is_finite * squares * fit.unit_variance,
+    )
     totals = [inputs.by_domain(values) * scale for values in (total, whole[:, 2:] @ fit.beta)]
-    return np.array([*totals, errors * scale**2])
+    errors = [inputs.by_domain(noise + unseen**2 * each) * scale**2 for each in (own, widest)]
+    return np.array([*totals, weights, *(errors + (shared**2).sum(axis=1))]), shared
+
+
+def _over_variances(model: NestedErrorModel, inputs: Inputs) -> Floats:
+    """The squared error of each area's effect, averaged over the posterior of the variances."""
+    design, fit = model.design, model.fit
+    ratios, weights, within = design.variance_posterior(model.z)
+    gamma = 1 - 1 / (1 + np.outer(ratios, inputs.of_sampled(design.sizes)))
+    gaps = inputs.of_sampled(design.area_means(model.z - design.x @ fit.beta))
+    moves = (gamma - inputs.of_sampled(fit.shrinkage)) * gaps
+    return weights @ ((1 - gamma) * (ratios * within)[:, None] + moves**2)
 
 
 def _analytic(model: NestedErrorModel, inputs: Inputs, x: Floats, unseen: Floats) -> Any:
     """Factors that give ``g2``, and ``g1 + 2 g3`` with Datta and Lahiri's correction under ML."""
     design, fit, of_sampled = model.design, model.fit, inputs.of_sampled
     between, within = fit.area_variance, fit.unit_variance
-    gamma, n = of_sampled(fit.shrinkage), of_sampled(design.effective_sizes)
+    gamma, n = of_sampled(fit.shrinkage), of_sampled(design.sizes)
     contrast = np.array([within, -between])
     g3 = n / (n * between + within) ** 3 * (contrast @ design.variance_covariance(fit) @ contrast)
     slopes = np.column_stack([(1 - gamma) ** 2, divide(gamma**2, n, 0.0)])

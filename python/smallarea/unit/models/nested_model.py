@@ -16,13 +16,15 @@ from smallarea.runtime.work import Work
 from smallarea.unit.best_prediction import best_prediction
 from smallarea.unit.bootstrap import BootstrapModel
 from smallarea.unit.census_part import CensusPart
-from smallarea.unit.fitting.box_cox import climb_power, with_power
 from smallarea.unit.fitting.nested import NestedFit, NestedModel
+from smallarea.unit.fitting.shape import Shape
+from smallarea.unit.fitting.transform_choice import climb_power
 from smallarea.unit.indicators import UnitIndicator
 from smallarea.unit.inputs import Inputs
 from smallarea.unit.kernel import Draws, Pool, Population, Purpose
-from smallarea.unit.tabulation import residual_table, weights_note
-from smallarea.unit.transforms import Transform, box_cox
+from smallarea.unit.survey_design import HIDDEN_CLUSTERS
+from smallarea.unit.tabulation import residual_table
+from smallarea.unit.transforms import box_cox
 
 #: The width of the bins that closed forms use in the bootstrap, in standard deviations of errors.
 BIN_WIDTH = 0.125
@@ -41,31 +43,31 @@ class NestedErrorModel(BootstrapModel):
     fit: NestedFit
     z: Floats
     #: Whether each replicate estimates its own Box-Cox power.
-    free_power: bool
+    free_power: bool = False
     #: For the wild bootstrap: the residuals with both signs, grouped in strata of the prediction,
     #: and the predictions at which the strata meet.
     wild: tuple[Floats, Ints, Floats] | None
     #: The simulated censuses behind an estimate with no closed form.
     draws: int = 0
+    #: By sampled area, how far the unsampled units' effect lies from the whole area's.
+    complement: Floats
 
     @classmethod
-    def of(
-        cls, inputs: Inputs, design: NestedModel, given: Transform, is_wild: bool, **settings: Any
-    ) -> NestedErrorModel:
-        sample, transform = inputs.sample, with_power(given, design, inputs.sample.y)
-        fit = design.fit(z := transform.forward(sample.y))
-        fitted = sample.x @ fit.beta
+    def of(cls, inputs: Inputs, shape: Shape, is_wild: bool, **settings: Any) -> NestedErrorModel:
+        sample, fit, design = inputs.sample, shape.fit, inputs.design
+        complement = design.complement(shape.residuals, inputs.sampled_populations, fit.shrinkage)
         return cls(
-            transform=transform,
+            transform=shape.transform,
             seed=inputs.options.seed,
             is_normal=not is_wild,
             bins=(fit.beta, BIN_WIDTH * float(np.sqrt(fit.unit_variance))),
             extremes=(sample.y.min(), sample.y.max()),
-            design=design,
+            excess_noise=design.excess_noise(shape.residuals),
+            design=shape.nested,
             fit=fit,
-            z=z,
-            free_power=transform is not given,
-            wild=_strata(fitted, z - fitted - fit.effects[sample.area]) if is_wild else None,
+            z=shape.z,
+            wild=_strata(sample.x @ fit.beta, shape.residuals) if is_wild else None,
+            complement=complement * inputs.keeps_sample,
             **settings,
         ).bootstrapped(inputs)
 
@@ -101,6 +103,7 @@ class NestedErrorModel(BootstrapModel):
             stacked(name, rows.sampled, 0.0) * (rows.sampled >= 0)
             for name in ("effects", "shrinkage")
         )
+        effects[0] += np.append(self.complement, 0.0)[rows.sampled]
         parameters = stacked("beta"), effects, np.sqrt(stacked("unit_variance"))[:, None]
         fits = Draws.of(self.transform, *parameters, powers=stacked("powers"), seed=self.seed)
         return fits, stacked("area_variance")[:, None] * (1 - gamma)
@@ -112,16 +115,17 @@ class NestedErrorModel(BootstrapModel):
         residuals = self.z - fitted
         if at_zero := bool(fit.area_variance == 0):
             warn(
-                "The variance between areas is estimated as zero, so every estimate is synthetic "
-                "and its MSE is likely too small. Nothing is rated reliable. To allow for that "
-                "variance's uncertainty, try sa.bayes_predict."
+                "The variance between areas is estimated as zero, so every estimate is synthetic. "
+                "Nothing is rated reliable. sa.bayes_predict averages over that variance."
             )
-            uncertainty += " The variance between areas is estimated as zero, which understates it."
-        spread = np.sqrt(fit.area_variance + divide(fit.unit_variance, design.effective_sizes))
+            uncertainty += " The variance between areas is estimated as zero."
+        if hidden := inputs.design.hides_clusters:
+            uncertainty += HIDDEN_CLUSTERS
+        spread = np.sqrt(fit.area_variance + divide(fit.unit_variance, design.sizes))
         gaps = design.area_means(residuals) + fit.effects
         return {
-            "uncertainty": uncertainty + weights_note(sample.weights, design.weighted),
-            "complete": not at_zero,
+            "uncertainty": uncertainty,
+            "complete": not (at_zero or hidden),
             "parameters": {
                 "beta": pd.Series(fit.beta, index=names, name="beta"),
                 "area_variance": float(fit.area_variance),

@@ -26,27 +26,30 @@ from smallarea.unit.fitting.bayes import Hierarchical, PerArea
 from smallarea.unit.indicators import UnitIndicator
 from smallarea.unit.inputs import Inputs, Options
 from smallarea.unit.kernel import Draws, Population
-from smallarea.unit.prediction import Model, Replicates
+from smallarea.unit.posterior_model import PosteriorModel
+from smallarea.unit.prediction import Replicates
 from smallarea.unit.sample import Sample
 from smallarea.unit.tabulation import Summary
 from smallarea.unit.transforms import Transform
 
 
 @dataclass(frozen=True, kw_only=True)
-class BayesModel(Model):
+class BayesModel(PosteriorModel):
     """Copies of the population, each from its own draw of the parameters given the survey."""
 
     sample: Sample
     law: Hierarchical | PerArea
     transforms: list[Transform]
     #: Which summary of the copies is the estimate.
-    point: str | None
+    point: str | None = None
+    #: By sampled area and response, how far the unsampled units' effect lies from the whole area's.
+    complement: Floats | None = None
 
     @classmethod
     def of(
-        cls, sample: Sample, law: Any, scales: list[Transform], draws: int, seed: int, point: Any
+        cls, sample: Sample, law: Any, scales: list[Transform], draws: int, seed: int, **own: Any
     ) -> BayesModel:
-        own: dict[str, Any] = {"sample": sample, "law": law, "transforms": scales, "point": point}
+        own |= {"sample": sample, "law": law, "transforms": scales}
         return cls(transform=scales[0], replicates=draws, seed=seed, **own)
 
     @property
@@ -55,10 +58,15 @@ class BayesModel(Model):
 
     def draw(self, rows: Population) -> list[Draws]:
         """Saved results draw their copies again, so the streams here must never change."""
-        values = self.sample.values[self.sample.units_of(rows.sampled)[0]]
+        units = self.sample.units_of(rows.sampled)[0]
+        values = self.sample.values[units]
         z = np.column_stack([t.forward(y) for t, y in zip(self.transforms, values.T, strict=True)])
-        own = self.sample.population(rows.sampled, rows.keys)
+        own = replace(
+            self.sample.population(rows.sampled, rows.keys), sizes=self.sample.weights[units]
+        )
         *arrays, failures = vars(self.law.parameters(rows, own, z, self.seed)).values()
+        if self.complement is not None:
+            arrays[1] = arrays[1] + self.complement[rows.sampled] * (rows.sampled >= 0)[:, None]
         noise = {"seed": self.seed, "streams": np.arange(self.replicates, dtype=np.uint64)}
         return [
             Draws.of(scale, *(array[:, :, at] for array in arrays), failures=failures, **noise)
@@ -66,19 +74,12 @@ class BayesModel(Model):
         ]
 
     def summarize(self, found: Replicates, indicators: list[UnitIndicator]) -> Summary:
-        by_median = self.point == "median" or (self.point is None and self.has_no_mean)
-        results = np.empty((4, *found.weights.shape))
-        for at in range(len(indicators)):
-            draws = np.ascontiguousarray(found.truths[..., at])
-            with np.errstate(over="ignore", invalid="ignore"):
-                # With these quantiles a new draw falls between the ends exactly 95 times in 100.
-                lower, median, upper = np.quantile(draws, [0.025, 0.5, 0.975], 1, method="weibull")
-                estimate = median if by_median else draws.mean(axis=1)
-                mse = np.mean((draws - estimate[:, None]) ** 2, axis=1)
-            if self.has_no_mean:
-                mse = ((upper - lower) / (2 * NORMAL_QUANTILE)) ** 2
-            results[..., at] = estimate, mse, lower, upper
-        return results[0], results[1], (results[2], results[3])
+        if self.point == "median" or (self.point is None and self.has_no_mean):
+            found = replace(found, estimate=np.median(found.truths, axis=1))
+        estimate, mse, ends = super().summarize(found, indicators)
+        if self.has_no_mean and ends is not None:
+            mse = ((ends[1] - ends[0]) / (2 * NORMAL_QUANTILE)) ** 2
+        return estimate, mse, ends
 
     def recipe(self, formula: str, inputs: Inputs) -> dict[str, Any]:
         """Plain data from which the copies can be drawn again. Its keys are in the saved format."""
@@ -90,6 +91,8 @@ class BayesModel(Model):
             "formula": formula,
             "survey": survey.assign(**{sample.area_column: sample.areas.labels[sample.area]}),
             "area": sample.area_column,
+            "weights": sample.weights,
+            "complement": self.complement,
             "count": inputs.census.reader.count,
             "columns": inputs.columns,
             "census_has_sample": options.census_has_sample,
@@ -195,13 +198,21 @@ class Posterior(Estimates):
             Options, recipe | fixed | {"threads": threads, "progress": progress}
         )
         sample = Sample.of(recipe["formula"], survey, several=True)
-        inputs = Inputs.of(sample, options, [*recipe["columns"], *keep])
+        sample = replace(sample, weights=recipe.get("weights", sample.weights)[sample.records])
+        inputs = Inputs.of(sample, replace(options, weighted=False), [*recipe["columns"], *keep])
         inputs.require_units()
         law = (PerArea if self.parameters["model"] == "per_area" else Hierarchical)(
             **recipe["model"]
         )
         scales = [Transform(*transform) for transform in recipe["transforms"]]
-        model = BayesModel.of(sample, law, scales, self.parameters["draws"], recipe["seed"], None)
+        model = BayesModel.of(
+            sample,
+            law,
+            scales,
+            self.parameters["draws"],
+            recipe["seed"],
+            complement=recipe.get("complement"),
+        )
         plan = replace(Plan.of(inputs, simulates=True), columns=recipe["columns"])
         parts = inputs.census.parts(load=inputs.moments.units)
         with working(

@@ -12,7 +12,7 @@ use crate::random::stream;
 /// Every array holds a run for each draw.
 #[derive(Clone, Debug, Default)]
 pub struct Draws<'a> {
-    pub scale: Scale,
+    pub scale: Scale<'a>,
     /// The Box-Cox power, where the scale has one.
     pub powers: &'a [f64],
     /// By area and term. There may be one area, which all share.
@@ -27,6 +27,8 @@ pub struct Draws<'a> {
     pub pool: Option<Pool<'a>>,
     pub terms: Vec<RandomTerm<'a>>,
     pub spread: Option<Spread<'a>>,
+    /// For a mass at zero: the model of whether a unit's value is anything else.
+    pub nonzero: Option<Box<Draws<'a>>>,
 }
 
 /// Errors to resample, or to smear over the fitted values.
@@ -53,9 +55,12 @@ pub struct RandomTerm<'a> {
     pub deviations: &'a [f64],
     /// Effects of variance one to draw from. Empty for normal ones.
     pub pool: &'a [f64],
+    /// What multiplies each row's effect. Empty for an intercept.
+    pub slope: &'a [f64],
 }
 
-/// The bounded logistic model of the errors' variance, of Elbers, Lanjouw and Lanjouw (2003).
+/// A model of the errors' variance: logistic up to `bound`, as in Elbers, Lanjouw and Lanjouw (2003),
+/// or log-linear if that is infinite.
 #[derive(Clone, Copy, Debug)]
 pub struct Spread<'a> {
     /// The model's matrix, term by term, and its coefficients.
@@ -67,7 +72,7 @@ pub struct Spread<'a> {
 
 /// One draw in one area.
 pub(super) struct Local<'a> {
-    pub transform: Transform,
+    pub transform: Transform<'a>,
     pub beta: &'a [f64],
     pub effect: f64,
     pub deviations: &'a [f64],
@@ -96,13 +101,23 @@ impl<'a> Draws<'a> {
         });
         let grouped = self.terms.iter().all(|term| {
             term.groups.len() == rows
+                && [0, rows].contains(&term.slope.len())
                 && term.deviations.len() == count
                 && term.given.len().is_multiple_of(count)
         });
         let spread = self.spread.is_none_or(|Spread { z, alpha, .. }| {
             holds(alpha, count) && z.len() * count == alpha.len() * rows
         });
-        ensure(shaped && pooled && grouped && spread, "the draws do not fit the population")
+        let knotted = !matches!(self.scale, Scale::Ranks(knots) if knots.len() < 2);
+        if let Some(nonzero) = &self.nonzero {
+            let smears = |draws: &Self| draws.pool.is_some_and(|pool| !pool.pairs.is_empty());
+            ensure(nonzero.count() == count && !smears(self) && !smears(nonzero), "wrong parts")?;
+            nonzero.check(population)?;
+        }
+        ensure(
+            shaped && pooled && grouped && spread && knotted,
+            "the draws do not fit the population",
+        )
     }
 
     /// One draw's share of an array.
@@ -124,12 +139,14 @@ impl<'a> Draws<'a> {
 }
 
 impl<'a> Pool<'a> {
-    /// The errors that a row takes in a draw.
-    #[inline(always)]
-    pub(super) fn of(&self, draw: usize, row: usize) -> &'a [f64] {
+    pub(super) fn run(&self, draw: usize) -> &'a [f64] {
         let length = self.offsets[self.offsets.len() - 1] as usize;
-        let start = if self.values.len() > length { draw * length } else { 0 };
-        &self.values[start..][span(self.offsets, self.strata.get(row).map_or(0, |&s| s as usize))]
+        &self.values[if self.values.len() > length { draw * length } else { 0 }..]
+    }
+
+    /// The errors that a row takes in a draw.
+    pub(super) fn of(&self, draw: usize, row: usize) -> &'a [f64] {
+        &self.run(draw)[span(self.offsets, self.strata.get(row).map_or(0, |&s| s as usize))]
     }
 }
 

@@ -27,6 +27,7 @@ pub enum Form {
 impl Form {
     fn is_closed(self, transform: Transform) -> bool {
         match (self, transform) {
+            (_, Transform::Ranks(_)) | (Self::Poverty { .. }, Transform::Poisson) => false,
             (Self::Poverty { alpha: 0, .. }, _) => true,
             (_, Transform::Power { .. }) | (Self::Poverty { .. }, Transform::Logit) => false,
             (Self::Poverty { alpha, .. }, _) => 2 * alpha < ORDERS,
@@ -48,7 +49,10 @@ pub fn expectations(
 ) -> Result<Vec<f64>> {
     draws.check(population)?;
     let closed = |&power| forms.iter().all(|form| form.is_closed(draws.scale.with_power(power)));
-    let normal = draws.pool.is_none() && draws.terms.is_empty() && draws.spread.is_none();
+    let normal = draws.pool.is_none()
+        && draws.terms.is_empty()
+        && draws.spread.is_none()
+        && draws.nonzero.is_none();
     ensure(normal && !forms.is_empty() && draws.powers.iter().all(closed), "no closed form")?;
     let width = 2 * forms.len();
     let mut out = vec![0.0; population.areas() * draws.count() * width];
@@ -127,12 +131,12 @@ fn chance(odds: Lanes, nodes: &[(f64, f64)]) -> (Lanes, Lanes) {
 
 /// A value whose transform is normal.
 #[derive(Clone, Copy)]
-struct Normal {
-    transform: Transform,
+struct Normal<'a> {
+    transform: Transform<'a>,
     deviation: f64,
 }
 
-impl Normal {
+impl Normal<'_> {
     /// The exponential of its error, with weights: the trapezoid rule, which is right to 1e-5 here.
     fn nodes(self) -> Vec<(f64, f64)> {
         let step = (1.6 / self.deviation).clamp(0.05, 1.2);
@@ -147,17 +151,19 @@ impl Normal {
     #[inline(always)]
     fn value(self, mean: Lanes) -> (Lanes, Lanes) {
         let variance = self.deviation * self.deviation;
-        let Transform::Log { shift } = self.transform else {
-            return (mean, Lanes::splat(variance));
+        let (shift, counting) = match self.transform {
+            Transform::Log { shift } => (shift, 0.0),
+            Transform::Poisson => (0.0, 1.0),
+            _ => return (mean, Lanes::splat(variance)),
         };
         let shifted = (mean + variance / 2.0).exp();
-        (shifted - shift, shifted * shifted * libm::expm1(variance))
+        (shifted - shift, shifted * (shifted * libm::expm1(variance) + counting))
     }
 }
 
 /// The moments of `max(1 - y / line, 0)`, worked out as they are asked for.
-struct Shortfall {
-    normal: Normal,
+struct Shortfall<'a> {
+    normal: Normal<'a>,
     line: f64,
     /// The line in standard deviations above the mean.
     score: Lanes,
@@ -167,9 +173,9 @@ struct Shortfall {
     known: usize,
 }
 
-impl Shortfall {
+impl<'a> Shortfall<'a> {
     #[inline(always)]
-    fn new(normal: Normal, line: f64, cut: f64, mean: Lanes) -> Self {
+    fn new(normal: Normal<'a>, line: f64, cut: f64, mean: Lanes) -> Self {
         let score = (Lanes::splat(cut) - mean) * normal.deviation.recip();
         let score = score.max(Lanes::splat(-1e30)).min(Lanes::splat(1e30));
         Self { normal, line, score, partial: [normal_below(score); ORDERS], known: 1 }

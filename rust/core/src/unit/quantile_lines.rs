@@ -20,6 +20,8 @@ pub struct Line {
 pub struct Regression<'a> {
     pub x: &'a Columns<'a>,
     pub y: &'a [f64],
+    /// The survey's.
+    pub weights: &'a [f64],
     /// Residuals beyond this many scales lose weight.
     pub tuning: f64,
     /// The change in fitted values, in scales, that ends the search.
@@ -47,7 +49,8 @@ impl Regression<'_> {
             if line.scale == 0.0 {
                 break;
             }
-            weights.resize(residuals.len(), 0.0);
+            weights.clear();
+            weights.extend(self.weights);
             reweigh(order, self.tuning * line.scale, &mut residuals, &mut weights);
             let width = line.beta.len();
             let factor = kept.take().unwrap_or_else(|| {
@@ -71,7 +74,7 @@ impl Regression<'_> {
     }
 }
 
-/// Sets each unit's weight, and multiplies its residual by it.
+/// Adjusts each unit's weight, and multiplies its residual by it.
 fn reweigh(order: f64, limit: f64, residuals: &mut [f64], weights: &mut [f64]) {
     vectorized(
         #[inline(always)]
@@ -79,7 +82,7 @@ fn reweigh(order: f64, limit: f64, residuals: &mut [f64], weights: &mut [f64]) {
             for (residual, weight) in residuals.iter_mut().zip(weights) {
                 let side = if *residual > 0.0 { order } else { 1.0 - order };
                 let size = residual.abs();
-                *weight = side * limit / if size > limit { size } else { limit };
+                *weight *= side * limit / if size > limit { size } else { limit };
                 *residual *= *weight;
             }
         },

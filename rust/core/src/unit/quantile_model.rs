@@ -3,7 +3,7 @@
 
 use rayon::prelude::*;
 
-use super::population::{Columns, Population};
+use super::population::{Columns, Population, inner};
 use super::quantile_lines::{Line, Regression};
 use crate::error::ensure;
 use crate::{Control, Result};
@@ -47,7 +47,13 @@ impl<'a> Fitter<'a> {
     pub fn fit(&self, y: &[f64], rough: bool, control: &Control) -> Result<Model> {
         ensure(y.len() == self.sample.counts.len() && !y.is_empty(), "wrong number of values")?;
         let tolerance = if rough { 1e-3 } else { 1e-9 };
-        let regression = Regression { x: &self.x, y, tuning: self.tuning, tolerance };
+        let regression = Regression {
+            x: &self.x,
+            y,
+            weights: self.sample.sizes,
+            tuning: self.tuning,
+            tolerance,
+        };
         // From the median outward, each line starts from its neighbor.
         let median = regression.fit(0.5, &vec![0.0; self.sample.terms], control)?;
         let mut grid = vec![median; GRID.len()];
@@ -91,13 +97,15 @@ impl<'a> Fitter<'a> {
             [order, low, high].into_iter().find(|order| order.is_finite()).unwrap_or(0.5)
         };
         let unit_orders: Vec<f64> = nearest.into_iter().map(between).collect();
-        let areas = (0..self.sample.areas()).map(|area| &unit_orders[self.sample.rows(area)]);
+        let mean_order = |area| {
+            let (rows, weights) = (self.sample.rows(area), self.sample.masses(area));
+            let total: f64 = weights.iter().sum();
+            if total > 0.0 { inner(&unit_orders[rows], &weights) / total } else { 0.5 }
+        };
         Model {
             knots: GRID.to_vec(),
             coefficients: lines.iter().flat_map(|line| line.beta.iter().copied()).collect(),
-            area_orders: areas
-                .map(|orders| orders.iter().sum::<f64>() / orders.len() as f64)
-                .collect(),
+            area_orders: (0..self.sample.areas()).map(mean_order).collect(),
             scale: lines[MEDIAN].scale,
             converged: lines.iter().all(|line| line.converged),
         }

@@ -1,19 +1,26 @@
 //! Between the scale of the model and the scale of the data.
 
 use rand::RngExt;
+use rand_distr::Poisson;
 
 use super::population::exponentiate;
 use super::special::ln;
 use crate::lanes::{exp, vectorized};
 use crate::random::Stream;
 
+const REACH: f64 = 5.0;
+
 /// A family of transforms of `y + shift`. The log is Box-Cox with a power of zero.
 #[derive(Clone, Copy, Debug, Default)]
-pub enum Scale {
+pub enum Scale<'a> {
     #[default]
     Identity,
     /// The model gives the log odds of an outcome of zeros and ones.
     Logit,
+    /// The model gives the log of a count's mean.
+    Poisson,
+    /// The data at evenly spaced normal scores, from `-REACH` to `REACH`.
+    Ranks(&'a [f64]),
     BoxCox {
         shift: f64,
         ceiling: f64,
@@ -21,9 +28,11 @@ pub enum Scale {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub enum Transform {
+pub enum Transform<'a> {
     Identity,
     Logit,
+    Poisson,
+    Ranks(&'a [f64]),
     Log {
         shift: f64,
     },
@@ -35,11 +44,13 @@ pub enum Transform {
     },
 }
 
-impl Scale {
-    pub fn with_power(self, power: f64) -> Transform {
+impl<'a> Scale<'a> {
+    pub fn with_power(self, power: f64) -> Transform<'a> {
         match self {
             Self::Identity => Transform::Identity,
             Self::Logit => Transform::Logit,
+            Self::Poisson => Transform::Poisson,
+            Self::Ranks(knots) => Transform::Ranks(knots),
             // Nearer zero, rounding would cost more than taking the limit does.
             Self::BoxCox { shift, .. } if power.abs() < 1e-9 => Transform::Log { shift },
             Self::BoxCox { shift, ceiling } => {
@@ -50,11 +61,11 @@ impl Scale {
     }
 }
 
-impl Transform {
-    /// Infinite outside the values that [`Transform::realize`] can give.
+impl Transform<'_> {
+    /// For closed forms. Infinite outside the values that [`Transform::realize`] can give.
     pub fn forward(self, y: f64) -> f64 {
         match self {
-            Self::Identity | Self::Logit => y,
+            Self::Identity | Self::Logit | Self::Poisson | Self::Ranks(_) => y,
             Self::Log { shift } | Self::Power { shift, .. } if y + shift <= 0.0 => {
                 f64::NEG_INFINITY
             }
@@ -74,6 +85,20 @@ impl Transform {
                     exponentiate(values);
                     for odds in values {
                         *odds = f64::from(u8::from(rng.random::<f64>() * (1.0 + *odds) < *odds));
+                    }
+                }
+                Self::Poisson => {
+                    exponentiate(values);
+                    for mean in values {
+                        *mean = Poisson::new(*mean).map_or(*mean, |counts| rng.sample(counts));
+                    }
+                }
+                Self::Ranks(knots) => {
+                    let last = (knots.len() - 1) as f64;
+                    for value in values {
+                        let place = ((*value / REACH + 1.0) * 0.5 * last).clamp(0.0, last - 1e-9);
+                        let (low, high) = (knots[place as usize], knots[place as usize + 1]);
+                        *value = low + (place - f64::from(place as u32)) * (high - low);
                     }
                 }
                 Self::Log { shift } => {

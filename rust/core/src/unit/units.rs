@@ -27,6 +27,7 @@ pub(super) struct Units<'a> {
     pairs: Option<Pairs>,
     /// For each random term, the area's number of new groups.
     new_groups: Vec<usize>,
+    nonzero: Option<Box<Units<'a>>>,
 }
 
 /// Space that is reused from draw to draw.
@@ -35,6 +36,7 @@ pub(super) struct Scratch {
     pub values: Vec<f64>,
     by_row: Vec<f64>,
     noise: Vec<f64>,
+    nonzero: Option<Box<Scratch>>,
 }
 
 impl<'a> Units<'a> {
@@ -61,11 +63,13 @@ impl<'a> Units<'a> {
         };
         let new_groups = draws.terms.iter().map(new_groups).collect();
         let x_is_by_unit = pairs.is_some() || counts.iter().all(|&count| count == 1.0);
-        Self { population, draws, area, rows, weights, x, x_is_by_unit, pairs, new_groups }
+        let nonzero =
+            draws.nonzero.as_ref().map(|part| Box::new(Self::new(population, part, area)));
+        Self { population, draws, area, rows, weights, x, x_is_by_unit, pairs, new_groups, nonzero }
     }
 
     /// Leaves each unit's value in `scratch.values`.
-    pub fn draw(&self, draw: usize, Scratch { values, by_row, noise }: &mut Scratch) {
+    pub fn draw(&self, draw: usize, Scratch { values, by_row, noise, nonzero }: &mut Scratch) {
         let (draws, span) = (self.draws, self.population.rows(self.area));
         let local = draws.local(self.population, draw, self.area);
         let keys = [draws.seed, self.population.keys[self.area], draws.streams[draw]];
@@ -74,9 +78,14 @@ impl<'a> Units<'a> {
             let (given, deviation) = (draws.run(term.given, draw), term.deviations[draw]);
             noise.resize(new, 0.0);
             fill(&mut stream(&[keys[0], keys[1], keys[2], number]), term.pool, noise);
-            for (value, &group) in by_row.iter_mut().zip(&term.groups[span.clone()]) {
-                let own = || deviation * noise[group as usize - given.len()];
-                *value += given.get(group as usize).copied().unwrap_or_else(own);
+            let effects = term.groups[span.clone()].iter().map(|&group| {
+                let new = || deviation * noise[group as usize - given.len()];
+                given.get(group as usize).copied().unwrap_or_else(new)
+            });
+            let rows = by_row.iter_mut().zip(effects);
+            match term.slope {
+                [] => rows.for_each(|(value, effect)| *value += effect),
+                x => rows.zip(&x[span.clone()]).for_each(|((v, effect), x)| *v += effect * x),
             }
         }
         if self.x_is_by_unit {
@@ -92,14 +101,18 @@ impl<'a> Units<'a> {
         }
 
         let mut rng = stream(&keys);
-        for &deviation in local.deviations {
+        for &deviation in local.deviations.iter().filter(|_| local.deviations != [0.0]) {
             noise.resize(values.len(), 0.0);
             match (&draws.pool, &self.pairs) {
                 (Some(pool), Some(pairs)) => pairs.errors(pool.of(draw, span.start), by_row, noise),
                 (Some(pool), None) if !pool.strata.is_empty() => {
-                    for (error, &row) in noise.iter_mut().zip(&self.rows) {
-                        *error = pick(pool.of(draw, span.start + row as usize), &mut rng);
-                    }
+                    let strata = pool.offsets.windows(2).map(|s| (s[0], u64::from(s[1] - s[0])));
+                    let (strata, run): (Vec<_>, _) = (strata.collect(), pool.run(draw));
+                    let of_row = &pool.strata[span.clone()];
+                    resample(&mut rng, noise, |unit, bits| {
+                        let (start, length) = strata[of_row[self.rows[unit] as usize] as usize];
+                        run[start as usize + ((bits * length) >> 32) as usize]
+                    });
                 }
                 (pool, _) => fill(&mut rng, pool.map_or(&[], |pool| pool.of(draw, 0)), noise),
             }
@@ -112,6 +125,11 @@ impl<'a> Units<'a> {
             );
         }
         local.transform.realize(values, &mut rng);
+        if let Some(part) = &self.nonzero {
+            let scratch = nonzero.get_or_insert_default();
+            part.draw(draw, scratch);
+            values.iter_mut().zip(&scratch.values).for_each(|(value, kept)| *value *= kept);
+        }
     }
 }
 
@@ -119,18 +137,30 @@ impl<'a> Units<'a> {
 fn fill(rng: &mut Stream, pool: &[f64], out: &mut [f64]) {
     match pool {
         [] => normals::fill(rng, out),
-        pool => out.fill_with(|| pick(pool, rng)),
+        pool => resample(rng, out, |_, bits| pool[((bits * pool.len() as u64) >> 32) as usize]),
     }
 }
 
+/// Sets each of `out` from its position and 32 random bits.
 #[inline(always)]
-fn pick(pool: &[f64], rng: &mut Stream) -> f64 {
-    pool[((u128::from(rng.next_u64()) * pool.len() as u128) >> 64) as usize]
+fn resample(rng: &mut Stream, out: &mut [f64], pick: impl Fn(usize, u64) -> f64) {
+    // A copy of the state stays in registers.
+    let (mut own, (pairs, last)) = (rng.clone(), out.as_chunks_mut::<2>());
+    for (at, pair) in pairs.iter_mut().enumerate() {
+        let bits = own.next_u64();
+        *pair = [pick(2 * at, bits >> 32), pick(2 * at + 1, bits & 0xffff_ffff)];
+    }
+    last.fill_with(|| pick(2 * pairs.len(), own.next_u64() >> 32));
+    *rng = own;
 }
 
 impl Spread<'_> {
     /// From `z'alpha`. The second-order correction may at most halve the variance.
     fn to_deviations(self, values: &mut [f64]) {
+        if self.bound.is_infinite() {
+            values.iter_mut().for_each(|value| *value *= 0.5);
+            return exponentiate(values);
+        }
         exponentiate(values);
         for value in values {
             let share = *value / (1.0 + *value);
