@@ -45,7 +45,7 @@ def test_closed_forms_agree_with_simulation(data, options):
 
 def test_the_head_count_is_the_textbook_formula(data):
     survey, census = data
-    fit = best(data, sa.Poverty("income", LINE, size="members"), bootstrap=0)
+    fit = best(data, sa.Poverty("income", LINE, size="members"), bootstrap=0, weighted=False)
     beta, between, within = (fit.parameters[k] for k in ("beta", "area_variance", "unit_variance"))
 
     def mean(frame):

@@ -24,7 +24,7 @@ def normal(rng, census):
 
 def test_the_coefficients_are_those_of_generalized_least_squares():
     survey, census = incomes.inputs()
-    fit = sa.ell("income ~ x", survey, census, sa.Mean("income"), draws=2)
+    fit = sa.ell("income ~ x", survey, census, sa.Mean("income"), draws=2, weighted=False)
     frame, found = survey.data, fit.parameters
     area, x = frame["area"].to_numpy(), np.column_stack([np.ones(len(frame)), frame["x"]])
     v = found["unit_variance"] * np.eye(len(x)) + found["area_variance"] * (area[:, None] == area)

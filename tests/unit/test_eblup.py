@@ -51,7 +51,10 @@ def test_the_pseudo_eblup_adds_up_to_the_regression_estimate_of_the_total():
     shortfall = census["x"].sum() - frame["weight"] @ frame["x"]
     total = frame["weight"] @ frame["income"] + shortfall * fit.parameters["beta"]["x"]
     assert 150 * fit.table["estimate"].sum() == pytest.approx(total)
-    assert "weights were not used" in sa.nested_error("income ~ x", survey, census).uncertainty
+    assert (
+        "weights were not used"
+        in sa.nested_error("income ~ x", survey, census, weighted=False).uncertainty
+    )
     assert "weights were not used" not in fit.uncertainty
 
 
@@ -113,7 +116,9 @@ def test_the_analytic_mse_estimates_what_a_bootstrap_of_it_shows(method):
     """The bootstrap leaves out one of the two g3 terms, so it is a little the smaller."""
     survey, census = incomes.inputs(areas=60, people=30)
     analytic, resampled = (
-        sa.nested_error(FORMULA, survey, census, method=method, bootstrap=replicates).table["mse"]
+        sa.nested_error(
+            FORMULA, survey, census, method=method, bootstrap=replicates, weighted=False
+        ).table["mse"]
         for replicates in (None, 1_000)
     )
     assert 1 < analytic.sum() / resampled.sum() < 1.04

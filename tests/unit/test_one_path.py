@@ -99,7 +99,7 @@ def test_the_other_models_take_what_makes_sense_for_them(data, method, response,
 def test_the_eblup_of_a_sized_total_is_the_empirical_best_one(data):
     wanted = sa.Total("z", size="members"), sa.Mean("z", size="members")
     eblup = sa.nested_error("z ~ x", *data, *wanted, bootstrap=400)
-    options = {"transform": "none", "finite_population": True, "bootstrap": 400}
+    options = {"transform": "none", "finite_population": True, "bootstrap": 400, "mse": "bootstrap"}
     best = sa.empirical_best("z ~ x", *data, *wanted, **options)
     assert_allclose(eblup.table["estimate"], best.table["estimate"])
     assert_allclose(eblup.table["mse"], best.table["mse"], rtol=0.2)

@@ -12,6 +12,7 @@ import pandas as pd
 from smallarea.data.columns import find_column, find_name
 from smallarea.indicators.binding import check_indicators, require_distinct
 from smallarea.indicators.kinds import Indicator, Mean, Poverty, Share, Total
+from smallarea.indicators.lines import OfMedian
 from smallarea.indicators.measures import Adds, Bounds, Measure, OrderedMeasure
 from smallarea.indicators.relative import relative_lines
 from smallarea.runtime.arrays import Floats, floats
@@ -109,8 +110,8 @@ def at_survey_medians(indicator: Indicator, sample: Sample) -> Indicator:
     for name, rule in relative_lines(indicator):
         if (response := response_in(name, sample.responses)) is None:
             raise InputError(
-                f"The line of '{indicator.label}' follows the median of '{name}', which the formula "
-                "does not predict. Give that line as a number."
+                f"The line of '{indicator.label}' follows the median of '{name}', which the "
+                "formula does not predict. Give that line as a number."
             )
         line = rule.of(sample.values[:, response], sample.weights * sample.sizes_of(indicator.size))
         medians[name] = line[0] / rule.share
@@ -124,7 +125,7 @@ def _at_medians(indicator: Indicator, medians: Mapping[str, float]) -> Indicator
 def _summary(source: Indicator, measure: Measure, interpolate: bool) -> Summary | None:
     if isinstance(measure, OrderedMeasure):
         return *measure.statistic, float(interpolate and measure.statistic[0] == "quantile")
-    if type(source) is Poverty:
+    if type(source) is Poverty and not isinstance(source.line, str | OfMedian):
         return "poverty", float(source.line), float(source.alpha)
     return ("total", 0.0, 0.0) if type(source) in (Mean, Total) else None
 

@@ -114,8 +114,8 @@ class Inputs:
         sizes = sorted({each.size for each in chosen if each.size is not None})
         if options.partial_census and (moving := [i.label for i in chosen if relative_lines(i)]):
             raise InputError(
-                f"The line of {listing(moving)} follows the nation's median, which a census of only "
-                "some areas cannot give. Give the line as a number."
+                f"The line of {listing(moving)} follows the nation's median, which a census of "
+                "only some areas cannot give. Give the line as a number."
             )
         read = census_columns(chosen, sample.responses)
         for name in [] if options.census_has_sample else read:

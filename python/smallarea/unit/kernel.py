@@ -198,7 +198,7 @@ def cells(rows: Population, draws: Draws) -> tuple[Population, Draws, Ints]:
     """For closed forms, `draws` with its one normal term folded into the effects and the errors.
 
     Each given group becomes a cell, and so does the rest of each area. There the new groups' mean
-    effect joins the area's, and what is left of them joins the errors. Also returns each cell's area.
+    effect joins the area's, and the rest of them the errors. Also returns each cell's area.
     """
     (term,), area, areas = draws.terms, rows.area, len(rows.keys)
     groups, given = term.groups.astype(np.intp), term.given.shape[1]

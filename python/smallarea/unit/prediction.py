@@ -96,7 +96,7 @@ def replicate(model: Model, inputs: Inputs, indicators: list[UnitIndicator]) -> 
     # A quantile of a coarser unit needs all its areas at once. A total does not.
     together = None if all(each.is_additive for each in indicators) else inputs.together()
     parts, shared = inputs.census.parts(together, load), (plan, model, indicators)
-    resources, whole = inputs.options.resources, {}
+    resources, whole = inputs.options.resources, dict[str, Any]()
     for part in resources.run(_replicate, shared, parts, "Predicting", brief=not plan.simulates):
         domains = part.pop("domains")
         for name in list(part):
@@ -117,7 +117,7 @@ def estimate(
     line_deviation: float = 0.0,
     **attributes: Any,
 ) -> tuple[Estimates, Replicates]:
-    """`attributes` are those that `tabulate` takes. For an outcome, see `outcomes.line_deviation`."""
+    """`attributes` are those of `tabulate`, and `line_deviation` is from `outcomes`."""
     if any(each.relative for each in indicators):
         found = with_moving_lines(partial(replicate, model), inputs, indicators)
         attributes["parameters"] |= {f"median({k})": v for k, v in found.medians.items()}
@@ -182,7 +182,7 @@ def _replicate(shared: tuple[Plan, Model, list[UnitIndicator]], chunk: Part, wor
 def _totals(
     model: Model, part: CensusPart, indicators: list[UnitIndicator], draws: Draws, observed: Floats
 ) -> tuple[Floats, Floats]:
-    """The mean of the totals, and each draw's, which comes from its moments and not unit by unit."""
+    """The mean of the totals, and each draw's, which comes from its moments alone."""
     means, variances = part.expected(indicators, draws, observed, model.bins, with_variance=True)
     noise = Purpose.TRUE_ERRORS.standardized(model.seed, part.rest.keys, len(draws))
     totals, units = np.empty_like(means), part.weights(indicators)[: len(part.areas)]

@@ -29,7 +29,7 @@ def with_moving_lines(measure: Measure, inputs: Inputs, indicators: list[UnitInd
     line and on either side of it, and a replicate's value is read off the parabola through those.
     """
     medians: dict[tuple[str, str | None], dict[str, Floats]] = {}
-    centered, sides, moves = list(indicators), [], []
+    centered, sides, moves = list(indicators), list[UnitIndicator](), []
     for at, each in enumerate(indicators):
         if each.relative is None:
             continue

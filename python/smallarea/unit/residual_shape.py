@@ -17,8 +17,9 @@ def warn_if_skewed(residuals: Floats, response: str, transform: Transform) -> bo
     if abs(skewness) < max(SKEWNESS, ERRORS * np.sqrt(6 / len(residuals))):
         return False
     warn(
-        f"The residuals of '{response}' have a skewness of {skewness:.1f}, so the model's scale does "
-        f"not suit them. That can bias the estimates, and no interval shows it. {_advice(transform)}"
+        f"The residuals of '{response}' have a skewness of {skewness:.1f}, so the model's scale "
+        "does not suit them. That can bias the estimates, and no interval shows it. "
+        + _advice(transform)
     )
     return True
 

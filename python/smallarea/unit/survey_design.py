@@ -13,7 +13,7 @@ from smallarea.data.codes import Codes
 from smallarea.data.columns import column, find_column
 from smallarea.data.survey import Survey
 from smallarea.numerics.latent import Effect
-from smallarea.runtime.arrays import Flags, Floats, Ints, divide, u32
+from smallarea.runtime.arrays import Flags, Floats, Ints, divide, floats, u32
 from smallarea.unit.kernel import Keys, Population
 from smallarea.unit.sample import Sample
 
@@ -38,7 +38,7 @@ class SurveyDesign:
     column: str | None = None
     keys: Keys | None = None
     #: A row for each set of replicate weights: its scaled distance from the weights.
-    replicates: Floats | None = None
+    replicates: np.ndarray | None = None
     #: What the survey declared, and the user chose not to use.
     unused: str = ""
 
@@ -65,7 +65,9 @@ class SurveyDesign:
             return replace(design, cluster=cluster, column=survey.psu, keys=codes[order[is_first]])
         if clustered and supplied is not None and supplied.supplied is not None:
             gaps = divide(supplied.supplied[:, sample.records], sample.weights, 1.0) - 1
-            return replace(design, replicates=np.float32(gaps * np.sqrt(supplied.scales)[:, None]))
+            return replace(
+                design, replicates=(gaps * np.sqrt(supplied.scales)[:, None]).astype(np.float32)
+            )
         return design
 
     @property
@@ -102,7 +104,7 @@ class SurveyDesign:
         return self.cluster is not None and len(self.cluster_areas) - self.area[-1] - 1 < 5
 
     def means(self, values: Floats) -> Floats:
-        return np.bincount(self.area, self.shares * values)
+        return floats(np.bincount(self.area, self.shares * values))
 
     def inflation(self, residuals: Floats) -> float:
         """The variance of an area's weighted mean, over what Kish's effective size implies.
@@ -116,8 +118,8 @@ class SurveyDesign:
         if not (gaps * (used := weights * (left > 1e-6))).any():
             return 1.0
         squares = divide(gaps**2, left * (used > 0), 0.0)
-        ratio = np.average(squares, weights=used**2) / np.average(squares, weights=used)
-        ratio = float(np.clip(ratio, *INFORMATIVE))
+        means = np.average(squares, weights=used**2), np.average(squares, weights=used)
+        ratio = float(np.clip(means[0] / means[1], *INFORMATIVE))
         if self.replicates is not None:
             starts = np.flatnonzero(np.diff(self.area, prepend=-1))
             moves = np.add.reduceat(self.replicates * (weights * gaps), starts, axis=1)
@@ -134,10 +136,10 @@ class SurveyDesign:
             unit = divide(within, weights @ (1 - np.bincount(cluster, own**2))[cluster], 0.0)
             total = weights @ (residuals - self.means(residuals)[self.area]) ** 2
             crowding = np.bincount(self.cluster_areas, np.bincount(cluster, self.shares) ** 2)
-            between = divide(total - unit * (sizes @ (1 - noise)), sizes @ (1 - crowding), 0.0)
-            noise = noise + divide(max(between, 0), max(between, 0) + unit, 0.0) * (
-                crowding - noise
+            between = np.maximum(
+                divide(total - unit * (sizes @ (1 - noise)), sizes @ (1 - crowding), 0.0), 0
             )
+            noise = noise + divide(between, between + unit, 0.0) * (crowding - noise)
         found = divide(1.0, noise * self.inflation(residuals), 0.0)
         # An area keeps some evidence of the spread within it.
         return np.where(sizes > 1 + 1e-9, np.maximum(found, np.minimum(sizes, 1.1)), sizes)
@@ -155,7 +157,7 @@ class SurveyDesign:
         )
 
     def excess_noise(self, residuals: Floats) -> Floats:
-        """By area, what the design adds to the variance of a weighted mean of independent errors."""
+        """By area, what the design adds to the variance of a mean of independent errors."""
         if not self.is_complex:
             return np.zeros(len(self.effective_sizes))
         sizes, gaps = (
@@ -188,8 +190,11 @@ class SurveyDesign:
         carried = divide(np.bincount(self.cluster, self.weights), sizes, 0.0)
         share = _shares(carried, self.cluster_areas)
         copies = divide(share, np.bincount(self.cluster_areas, share**2)[self.cluster_areas], 0.0)
-        copies = np.where(copies > 0, copies / inflation, 1.0) if self.is_weighted else None
-        return own * sizes[self.cluster], [areas, Effect(self.cluster, len(sizes), weights=copies)]
+        copies = np.where(copies > 0, copies / inflation, 1.0)
+        return own * sizes[self.cluster], [
+            areas,
+            Effect(self.cluster, len(sizes), weights=copies if self.is_weighted else None),
+        ]
 
     def complement(self, residuals: Floats, populations: Floats, shrinkage: Floats) -> Floats:
         """By area, how far the mean residual of the unsampled units lies from that of all.
@@ -206,7 +211,7 @@ class SurveyDesign:
             return np.zeros(len(populations))
         expected = logs * (trust @ residuals) / (trust @ logs)
         gamma = shrinkage[self.area]
-        return np.bincount(self.area, moves * (gamma * residuals + (1 - gamma) * expected))
+        return floats(np.bincount(self.area, moves * (gamma * residuals + (1 - gamma) * expected)))
 
     def groups(self, rows: Population) -> tuple[Ints, Ints] | None:
         """For a `RandomTerm`: each census row's group, and the sampled clusters that come first.

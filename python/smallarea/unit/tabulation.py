@@ -92,7 +92,7 @@ def tabulate(
 
 def residual_table(sample: Sample, fitted: Floats, standardized: Floats) -> pd.DataFrame:
     """At most `MOST_RESIDUALS` units, evenly spaced by residual, so the distribution survives."""
-    count = np.count_nonzero(~np.isnan(standardized))
+    count = int(np.count_nonzero(~np.isnan(standardized)))
     ranks = np.linspace(0, count - 1, min(count, MOST_RESIDUALS)).round().astype(int)
     kept = np.sort(np.argsort(standardized, kind="stable")[ranks])
     area = sample.areas.labels[sample.area[kept]]

@@ -146,18 +146,6 @@ class LatentPosterior:
         """The mean of each effect's covariance matrix."""
         return [np.einsum("n,nik,njk->ij", self.weights, root, root) for root in self.roots]
 
-    @cached_property
-    def effects(self) -> list[Floats]:
-        """The mean of each effect, by group and term."""
-        of, found = self.likelihood, []
-        for node in self.nodes:
-            normal = of.normal(node.theta, node.sites)
-            assert normal is not None, "the integral has been there"
-            mean = of.unit * normal.effects()[0]
-            places = zip(of.structure.placements, of.structure.roots(node.theta), strict=True)
-            found.append([mean[place.variables] @ root.T for place, root in places])
-        return [np.tensordot(self.weights, each, 1) for each in zip(*found, strict=True)]
-
     def marginals(self) -> Marginals:
         """Of each record's linear predictor, without its offset."""
         of = self.likelihood

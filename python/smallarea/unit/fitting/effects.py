@@ -59,8 +59,10 @@ class EffectDraws:
             model = LatentModel(x, effects, weights=weights, **options)
             point = model.fit(z) if design.is_complex else None
         posterior = model.posterior(z)
-        found = posterior.draw(count, [seed, Purpose.PARAMETERS], point and point.design_effect())
-        # Centering the draws on the exact means takes most of the simulation noise out of estimates.
+        found = posterior.draw(
+            count, [seed, Purpose.PARAMETERS], point.design_effect() if point else None
+        )
+        # Centering the draws on the exact means rids the estimates of most simulation noise.
         pairs = zip([found.beta, *found.effects], [posterior.beta, *posterior.effects], strict=True)
         beta, areas, *clusters = (each - each.mean(axis=0) + mean for each, mean in pairs)
         slope, deviations = beta[:, terms:].sum(axis=1), np.zeros((count, 3))
@@ -96,7 +98,7 @@ class EffectDraws:
         return replace(self, areas=self.areas + shift)
 
     def draws(self, rows: Population, transform: Transform, groups: Any, **noise: Any) -> Draws:
-        """`groups` is from `SurveyDesign.groups`. Without it, each unit is in a cluster of its own."""
+        """`groups` is from `SurveyDesign.groups`. Without it, each unit is its own cluster."""
         area, cluster, unit = self.deviations.T
         new = Purpose.TRUE_EFFECTS.standardized(self.seed, rows.keys, len(area)) * area[:, None]
         effects = np.where(rows.sampled >= 0, self.areas[:, rows.sampled], new)

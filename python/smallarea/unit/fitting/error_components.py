@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from smallarea.data.predictors import Predictors, require_full_rank
-from smallarea.runtime.arrays import Floats, Ints, divide
+from smallarea.runtime.arrays import Floats, Ints, divide, floats
 from smallarea.runtime.errors import InputError
 from smallarea.runtime.groups import sums_by
 from smallarea.unit.fitting.errors import error_pool
@@ -87,7 +87,7 @@ def fit_ell(
     plain = _least_squares(sample.x, y, cluster, weights, np.ones(len(y)), 0.0)
     residuals = y - sample.x @ plain.coefficients
     require_residuals(residuals, y)
-    effects = np.bincount(cluster, shares * residuals)
+    effects = floats(np.bincount(cluster, shares * residuals))
     # Taking out a cluster's mean shrinks what is left, most of all in a small cluster.
     errors = (residuals - effects[cluster]) * np.sqrt(divide(sizes, sizes - 1, 0.0))[cluster]
     within = float(np.average(errors[paired] ** 2, weights=weights[paired]))

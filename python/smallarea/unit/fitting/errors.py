@@ -28,7 +28,7 @@ def has_mass_at_zero(y: Floats) -> bool:
 
 @dataclass(frozen=True)
 class LogLinearSpread:
-    """The log of the errors' relative variance is linear in the terms, within the survey's range."""
+    """The errors' relative variance is log-linear in the terms, within the survey's range."""
 
     alpha: Floats
     limits: tuple[float, float]
@@ -98,4 +98,4 @@ def equal_slices(rows: Floats, weights: Floats, count: int) -> Floats:
 
 def _standardized(values: Floats, shares: Floats) -> Floats:
     centered = values - shares @ values
-    return centered / max(np.sqrt(shares @ centered**2), 1e-300)
+    return centered / (float(shares @ centered**2) ** 0.5 or 1.0)

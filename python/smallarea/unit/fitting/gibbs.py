@@ -117,7 +117,7 @@ class Sampler:
         xx, xy = self.within[: self.terms, : self.terms], self.within[: self.terms, self.terms :]
         squares = self._within_yy + transposed(beta) @ (xx @ beta - xy) - xy.T @ beta
         squares += (transposed(mean_errors) * self.sizes) @ mean_errors
-        return inverse_wishart_root(rng, self.units, np.linalg.cholesky(squares))
+        return inverse_wishart_root(rng, self.units, floats(np.linalg.cholesky(squares)))
 
     def _area(
         self,

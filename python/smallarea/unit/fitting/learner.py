@@ -24,7 +24,7 @@ def learner_of(given: Any, seed: int) -> Learner | None:
 def cross_fitted(
     learner: Learner, x: Floats, z: Floats, effects: Floats, design: SurveyDesign, seed: int
 ) -> tuple[Learner, Floats, float]:
-    """The learner fitted to `z` less its area `effects`, its out-of-fold predictions, and their slope.
+    """The learner fitted to `z` less `effects`, its out-of-fold predictions, and their slope.
 
     A fold holds whole clusters. Residuals from a model that saw them would be too small, and so
     would the area effects and the MSE that are made from them.
@@ -38,6 +38,6 @@ def cross_fitted(
         train = used & ~held
         predictions[held] = learner.fit(x[train], target[train], weights[train]).predict(x[held])
     centered = predictions - np.average(predictions, weights=weights)
-    slope = (weights * centered) @ target / max(weights @ centered**2, 1e-300)
+    slope = (weights * centered) @ target / (float(weights @ centered**2) or 1.0)
     whole = learner.fit(x[used], target[used], weights[used])
     return whole, predictions, float(np.clip(slope, 0, STEEPEST))

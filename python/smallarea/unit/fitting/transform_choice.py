@@ -14,7 +14,7 @@ from smallarea.unit.transforms import CEILING, Transform, box_cox
 
 #: Where the Box-Cox power is looked for.
 POWERS = np.linspace(-1.0, 2.0, 13)
-#: What "auto" tries. A negative power has no mean, and a log with a negative shift stands in for it.
+#: What "auto" tries. A negative power has no mean, so a log with a negative shift stands in.
 AUTO_POWERS = (0.15, 0.3, 0.5, 0.7, 1.5, 2.0)
 #: The lowest value plus the shift, in units of the median's distance from the lowest.
 AUTO_FLOORS = np.geomspace(0.01, 10, 10)
@@ -45,7 +45,7 @@ def resolved(
 
 
 def _best(model: NestedModel, y: Floats, weights: Floats) -> Transform:
-    """By the Bayesian information criterion. Tied values stand for the range that rounds to them."""
+    """By the Bayesian information criterion. A tie stands for the range that rounds to it."""
     values, position = np.unique(y, return_inverse=True)
     if len(values) < 3:
         return Transform("none")
@@ -59,7 +59,9 @@ def _best(model: NestedModel, y: Floats, weights: Floats) -> Transform:
     points = np.concatenate([values, edges])
     curves = [transform.forward(points) for transform, _ in candidates]
     ranks = Transform.of_ranks(y, weights)
-    knots = np.unique(ranks.inverse(np.linspace(*ranks.forward(values[[0, -1]]), RANK_KNOTS)))
+    knots = np.unique(
+        ranks.inverse(np.linspace(ranks.forward(low), ranks.forward(values[-1]), RANK_KNOTS))
+    )
     curves.append(np.interp(points, knots, ranks.forward(knots)))
     candidates.append((ranks, len(knots) - 2))
     scores = []

@@ -221,7 +221,7 @@ def empirical_best(
 
 
 def _is_rejected(shape: Shape, inputs: Inputs) -> bool:
-    """Warns of residuals that are far from normal, or that fan out with no model of their spread."""
+    """Warns of residuals that are skewed, or that fan out with no model of their spread."""
     used, response = shape.design.weights > 0, inputs.sample.responses[0]
     residuals, fitted = shape.residuals[used], inputs.sample.x[used] @ shape.fit.beta
     if shape.spread is not None:

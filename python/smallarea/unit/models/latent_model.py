@@ -106,8 +106,8 @@ class LatentUnitModel(PosteriorModel):
             return NO_MSE
         return (
             f"The MSE and the interval come from {self.replicates:,} populations drawn given the "
-            f"survey, each with its own coefficients, variances and effects. They assume {assumed}, "
-            "and that the census is exact."
+            f"survey, each with its own coefficients, variances and effects. They assume "
+            f"{assumed}, and that the census is exact."
         )
 
     def describe(self, inputs: Inputs, residuals: pd.DataFrame) -> dict[str, Any]:

@@ -205,7 +205,7 @@ def _eblup(
     unseen, squares, x = np.maximum(rest[:, 0], 0), np.maximum(rest[:, 1], 0), rest[:, 2:]
     effects = inputs.of_sampled(fit.effects + is_finite * model.complement)
     total = is_finite * seen[:, -1] + x @ fit.beta + unseen * effects
-    shared, own, widest = np.zeros((len(x), 1)), 0.0, 0.0
+    shared, own, widest = np.zeros((len(x), 1)), 0 * unseen, 0 * unseen
     if mse != "none":
         shared, own = (_analytic if mse == "analytic" else _bootstrap)(model, inputs, x, unseen)
         widest = _over_variances(model, inputs) if model.design.relative_error(fit) > LOOSE else own
