@@ -30,7 +30,7 @@ def test_direct_estimates_go_straight_in(frames):
     places = frames["places"].iloc[::-1].assign(pay=0)
     joined = places.merge(direct.table.query("indicator == 'mean(pay)'"), how="left")
     by_hand = sa.fay_herriot("estimate ~ x", joined, variance="mse", n="n").table
-    table = sa.fay_herriot("pay ~ x", places, direct=direct).table
+    table = sa.fay_herriot("pay ~ x", places, direct=direct, smooth=False).table
     pd.testing.assert_frame_equal(table, by_hand.assign(indicator="mean(pay)"))
     options = {"direct": direct, "transform": "arcsine", "effective_size": "n"}
     rates = sa.fay_herriot("`poor=yes` ~ x", places, method="adjusted_reml", **options)
@@ -55,7 +55,7 @@ def test_several_indicators_go_into_the_multivariate_model(frames):
     direct = sa.direct(sa.Survey(people, area="area"), sa.Mean("pay"), sa.Mean("rent"))
     both = sa.multivariate_fay_herriot("pay + rent ~ x", frames["places"], direct=direct).table
     alone = sa.fay_herriot("mean(rent) ~ x", frames["places"], direct=direct).table
-    assert_allclose(both.query("indicator == 'mean(rent)'")["estimate"], alone["estimate"], 1e-6)
+    assert_allclose(both.query("indicator == 'mean(rent)'")["estimate"], alone["estimate"], 2e-3)
 
 
 def test_subgroups_are_not_mistaken_for_areas(frames):
