@@ -35,6 +35,7 @@ class Purpose(IntEnum):
     PARAMETERS = 8
     CLUSTERS = 9
     DESIGN = 10
+    SLOPES = 11
 
     def streams(self, numbers: Any) -> Keys:
         return ((int(self) << 32) + 1 + np.asarray(numbers, dtype=np.int64)).astype(np.uint64)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -11,9 +12,10 @@ import numpy as np
 
 from smallarea.data.census import Part
 from smallarea.results.estimates import Estimates
-from smallarea.runtime.arrays import Floats, divide
+from smallarea.runtime.arrays import Floats, divide, floats
 from smallarea.runtime.checkpoints import Arrays
 from smallarea.runtime.errors import counted
+from smallarea.runtime.groups import run_sums
 from smallarea.runtime.work import Work
 from smallarea.unit.census_part import CensusPart, Plan
 from smallarea.unit.indicators import UnitIndicator
@@ -40,6 +42,8 @@ class Model(ABC):
     bins: tuple[Floats, float] | None = None
     #: How many units `predict` gives even the smallest area, for an indicator written in Python.
     least_units: int = 0
+    #: By response, `SurveyDesign.cluster_noise`, where `draw` cannot tell the census's clusters.
+    cluster_noise: Sequence[float] = ()
 
     @abstractmethod
     def draw(self, rows: Population) -> list[Draws]:
@@ -48,6 +52,15 @@ class Model(ABC):
     @abstractmethod
     def summarize(self, found: Replicates, indicators: list[UnitIndicator]) -> Summary:
         """The estimates, their MSEs and their intervals."""
+
+    def populations(self, rows: Population) -> list[Draws]:
+        """`draw`, with the mean effect of each area's clusters, which are not endless in number."""
+        batches, units = self.draw(rows), run_sums(rows.counts * rows.sizes, rows.offsets)
+        for at in np.flatnonzero(self.cluster_noise):
+            noise = Purpose.CLUSTERS.standardized(self.seed, rows.keys, self.replicates)
+            noise = noise * np.sqrt(self.cluster_noise[at] / np.maximum(units, 1))
+            batches[at] = replace(batches[at], effects=floats(batches[at].effects + noise))
+        return batches
 
     def extend(self, part: CensusPart) -> CensusPart:
         """The part as the model needs it, such as with terms of its own."""
@@ -159,7 +172,7 @@ def _replicate(shared: tuple[Plan, Model, list[UnitIndicator]], chunk: Part, wor
     truths = np.zeros((model.replicates, len(part.domains), len(indicators)))
     means = np.full((1, *truths.shape[1:]), np.nan)
     if model.replicates:
-        draws, served = model.draw(part.rest), np.ones(len(part.domains), dtype=bool)
+        draws, served = model.populations(part.rest), np.ones(len(part.domains), dtype=bool)
         if draws[0].failures is not None:
             found["failures"] = part.by_domain(draws[0].failures, 0)
             served = found["failures"] == 0

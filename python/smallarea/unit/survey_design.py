@@ -169,6 +169,12 @@ class SurveyDesign:
             divide(1.0, sizes, 0.0) - divide(1.0, self.effective_sizes, 0.0), 0
         )
 
+    def cluster_noise(self, residuals: Floats) -> float:
+        """What clusters add to the variance of a total, for each unit, if they are as sampled."""
+        if self.cluster is None and self.replicates is None:
+            return 0.0
+        return float(np.mean(self.excess_noise(residuals) * self.effective_sizes))
+
     def residuals(self, x: Floats, z: Floats) -> Floats:
         """Of weighted least squares."""
         root = np.sqrt(self.shares * self.effective_sizes[self.area])
@@ -202,7 +208,11 @@ class SurveyDesign:
         A unit of weight `w` stands for ``w - 1`` that were not sampled. The area's own figure is
         shrunk towards what the weights say of the residuals in all areas.
         """
-        weights = np.maximum(self.shares * populations[self.area] - 1, 0)
+        totals = np.bincount(self.area, self.weights)
+        common, own = populations.sum() / totals.sum(), divide(populations, totals, 1.0)
+        # An area's weights miss its population by chance. Only a wider gap is theirs to make up.
+        is_chance = np.log(own / common) ** 2 * self.effective_sizes < 9
+        weights = np.maximum(self.weights * np.where(is_chance, common, own)[self.area] - 1, 0)
         moves = (_shares(weights, self.area) - self.shares) * (self.means(weights) > 0)[self.area]
         logs = np.log(np.where(self.weights > 0, self.weights, 1.0))
         logs -= self.means(logs)[self.area]

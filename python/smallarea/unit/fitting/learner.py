@@ -21,6 +21,13 @@ def learner_of(given: Any, seed: int) -> Learner | None:
     return None if given is None else Learner.of(BOOSTING if given == "boosting" else given, seed)
 
 
+def one_thread() -> Any:
+    """A learner's own threads gain nothing on a survey, and fight ours over a census."""
+    from threadpoolctl import threadpool_limits
+
+    return threadpool_limits(1, "openmp")
+
+
 def cross_fitted(
     learner: Learner, x: Floats, z: Floats, effects: Floats, design: SurveyDesign, seed: int
 ) -> tuple[Learner, Floats, float]:
@@ -34,10 +41,12 @@ def cross_fitted(
     group = np.arange(len(z)) if design.cluster is None else design.cluster
     fold = np.random.default_rng(seed).permutation(group.max() + 1)[group] % FOLDS
     predictions, used = np.zeros(len(z)), weights > 0
-    for held in (fold == each for each in np.unique(fold)):
-        train = used & ~held
-        predictions[held] = learner.fit(x[train], target[train], weights[train]).predict(x[held])
+    with one_thread():
+        for held in (fold == each for each in np.unique(fold)):
+            train = used & ~held
+            fitted = learner.fit(x[train], target[train], weights[train])
+            predictions[held] = fitted.predict(x[held])
+        whole = learner.fit(x[used], target[used], weights[used])
     centered = predictions - np.average(predictions, weights=weights)
     slope = (weights * centered) @ target / (float(weights @ centered**2) or 1.0)
-    whole = learner.fit(x[used], target[used], weights[used])
     return whole, predictions, float(np.clip(slope, 0, STEEPEST))

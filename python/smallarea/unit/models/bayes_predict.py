@@ -167,7 +167,14 @@ def bayes_predict(
         described["parameters"] |= {"model": model, "draws": draws, **_scales(scales, sample)}
         complement = _complement(inputs, z) if design.is_weighted and inputs.keeps_sample else None
         copies = BayesModel.of(
-            sample, law, scales, draws, options.seed, point=point, complement=complement
+            sample,
+            law,
+            scales,
+            draws,
+            options.seed,
+            point=point,
+            complement=complement,
+            cluster_noise=[design.cluster_noise(design.residuals(x, each)) for each in z.T],
         )
         note = _uncertainty(draws, is_pooled, copies.has_no_mean)
         if design.hides_clusters:
@@ -239,7 +246,9 @@ def _warn_of_shape(
     fitted, found = model.fitted(sample, y)[1], False
     for at, (name, scale) in enumerate(zip(sample.responses, scales, strict=True)):
         if depend_on_shape([i for i in wanted if i.summary is None or i.response == at], scale):
-            found |= warn_of_shape(y[:, at] - fitted[:, at], fitted[:, at], name, scale)
+            found |= warn_of_shape(
+                y[:, at] - fitted[:, at], fitted[:, at], sample.weights, name, scale
+            )
     return found
 
 

@@ -141,7 +141,9 @@ def ell(
             model = EllModel(transform=scale, replicates=draws, seed=options.seed, **settings)
             attributes = model.describe(sample, residuals)
             if check and errors == "normal" and depend_on_shape(wanted, scale):
-                attributes["complete"] &= not warn_if_skewed(found.unit_pool, response, scale)
+                attributes["complete"] &= not warn_if_skewed(
+                    residuals, weights * (residuals != 0), response, scale
+                )
             return estimate(model, inputs, wanted, **attributes)[0]
 
     return fit

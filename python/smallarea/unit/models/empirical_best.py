@@ -15,6 +15,7 @@ from smallarea.runtime.arguments import from_arguments
 from smallarea.runtime.errors import (
     InputError,
     together,
+    warn,
     whole_number,
 )
 from smallarea.runtime.executors import Executor
@@ -178,9 +179,15 @@ def empirical_best(
     adapts = (is_auto or is_checked) and errors == "auto" and not refits
 
     def fitted() -> Estimates:
-        shape = Shape.of(inputs, given, method, adapts and has_mass_at_zero(sample.y))
+        has_zeros, of_means = (
+            adapts and has_mass_at_zero(sample.y),
+            all(i.is_linear for i in wanted),
+        )
+        shape = Shape.of(inputs, given, method, has_zeros, of_means)
         shape = shape.examined(sample.x) if adapts else shape
-        is_rejected = is_checked and not (is_auto and adapts) and _is_rejected(shape, inputs)
+        is_trusted = is_auto and adapts and not shape.is_tied
+        is_doubtful = check and depend_on_shape(wanted, shape.transform) and not is_trusted
+        is_rejected = is_doubtful and _is_rejected(shape, inputs)
         # Without these, the estimates are the published predictor's.
         is_own = is_auto or machine or design.cluster is not None or not shape.is_published
         is_loose = shape.nested.relative_error(shape.fit) > LOOSE
@@ -221,12 +228,19 @@ def empirical_best(
 
 
 def _is_rejected(shape: Shape, inputs: Inputs) -> bool:
-    """Warns of residuals that are skewed, or that fan out with no model of their spread."""
-    used, response = shape.design.weights > 0, inputs.sample.responses[0]
-    residuals, fitted = shape.residuals[used], inputs.sample.x[used] @ shape.fit.beta
+    """Warns of residuals that are tied or skewed, or that fan out with no model of their spread."""
+    weights, response = shape.nested.precisions, inputs.sample.responses[0]
+    residuals, fitted = shape.residuals, inputs.sample.x @ shape.fit.beta
+    if shape.is_tied:
+        warn(
+            f"One value of '{response}' makes up much of the survey, which no transform can spread "
+            "out. Ask for means and totals alone with transform='auto', or for a rate use "
+            "sa.logit_mixed."
+        )
+        return True
     if shape.spread is not None:
-        return warn_if_skewed(residuals, response, shape.transform)
-    return warn_of_shape(residuals, fitted, response, shape.transform)
+        return warn_if_skewed(residuals, weights, response, shape.transform)
+    return warn_of_shape(residuals, fitted, weights, response, shape.transform)
 
 
 def _draws(given: int | None, inputs: Inputs, indicators: list[UnitIndicator]) -> int:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from smallarea.data.columns import find_column
 from smallarea.numerics.learners import Learner
 from smallarea.numerics.regression import coefficient_table
 from smallarea.runtime.arrays import Floats, floats
@@ -15,8 +16,10 @@ from smallarea.runtime.checkpoints import Arrays
 from smallarea.runtime.groups import run_sums
 from smallarea.unit.bootstrap import NO_MSE
 from smallarea.unit.census_part import CensusPart
+from smallarea.unit.fitting.calibration import held_to_rate
 from smallarea.unit.fitting.effects import EffectDraws
 from smallarea.unit.fitting.errors import LogLinearSpread
+from smallarea.unit.fitting.learner import one_thread
 from smallarea.unit.indicators import UnitIndicator
 from smallarea.unit.inputs import Inputs
 from smallarea.unit.kernel import Draws, Pool, Population, Spread
@@ -49,7 +52,10 @@ def outcome_effects(
     from scipy.special import expit
 
     x = inputs.sample.x
-    effects = EffectDraws.fit(x, y, design, inputs.sampling_rates, count, seed, family="binomial")
+    effects = EffectDraws.fit(
+        x, y, design, inputs.sampled_populations, count, seed, family="binomial"
+    )
+    effects = held_to_rate(effects, x, y)
     if not inputs.keeps_sample:
         return effects
     chance = expit(effects.fitted(x, with_clusters=False))
@@ -68,10 +74,17 @@ class LatentUnitModel(PosteriorModel):
     spread: LogLinearSpread | None = None
     #: For a mass at zero, the logit model of any other value.
     nonzero: EffectDraws | None = None
+    #: By draw, how much of an area's effect in that model is also in its amounts.
+    coupling: Any = 0.0
     #: Its predictions follow the formula's terms, after a constant.
     learner: Learner | None = None
     #: A model whose published predictor gives the estimates, in place of the draws' mean.
     predictor: Model | None = None
+
+    def populations(self, rows: Population) -> list[Draws]:
+        has_codes = find_column(rows.frame, self.effects.design.column or "") is not None
+        noise = [self.effects.cluster_noise() * (not has_codes)]
+        return Model.populations(replace(self, cluster_noise=noise), rows)
 
     def extend(self, part: CensusPart) -> CensusPart:
         is_large = run_sums(part.rest.counts, part.rest.offsets).max() > MOST_UNITS
@@ -79,8 +92,9 @@ class LatentUnitModel(PosteriorModel):
             part = part.thinned(np.full(len(part.areas), MOST_UNITS))
         if self.learner is None:
             return part
-        x = part.rest.x
-        x = np.column_stack([x, np.ones(len(x)), self.learner.predict(x)])
+        with one_thread():
+            found = self.learner.predict(part.rest.x)
+        x = np.column_stack([part.rest.x, np.ones(len(found)), found])
         return replace(part, rest=replace(part.rest, x=x))
 
     def draw(self, rows: Population) -> list[Draws]:
@@ -92,9 +106,12 @@ class LatentUnitModel(PosteriorModel):
             cluster = cluster * (groups is None)
             logs = np.log((cluster + unit * self.spread.variances(rows.x)) / (cluster + unit))
             noise["spread"] = Spread(floats(logs[None]), np.ones((self.replicates, 1)), np.inf, 0.0)
-        if self.nonzero is not None:
-            noise["nonzero"] = [self.nonzero.draws(rows, LOGIT, groups)]
-        return [self.effects.draws(rows, self.transform, groups, **noise)]
+        draws = self.effects.draws(rows, self.transform, groups, **noise)
+        if self.nonzero is None:
+            return [draws]
+        nonzero = self.nonzero.draws(rows, LOGIT, groups)
+        effects = floats(draws.effects + self.coupling[:, None] * nonzero.effects)
+        return [replace(draws, effects=effects, nonzero=[nonzero])]
 
     def predict(
         self, part: CensusPart, indicators: list[UnitIndicator], observed: Floats

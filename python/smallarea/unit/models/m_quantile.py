@@ -217,6 +217,7 @@ class QuantileModel(BootstrapModel):
             truth=(beta, *block_residuals(gaps, own, design, excess)),
             bins=(beta, spread / 8),
             excess_noise=excess,
+            cluster_noise=[design.cluster_noise(cut)],
             complement=complement * inputs.keeps_sample,
         )
 
@@ -363,7 +364,9 @@ class QuantileModel(BootstrapModel):
                 f"{abs(bias):.3g} {'below' if bias > 0 else 'above'} the survey's. Unless the long "
                 "tail is made of mistakes, give transform='log' or bias_adjusted=True."
             )
-        is_fanned = not all(plain) and warn_if_fanned(residuals, fitted, response, self.transform)
+        is_fanned = not all(plain) and warn_if_fanned(
+            residuals, fitted, self.basis.sizes, response, self.transform
+        )
         return is_biased or is_fanned
 
 

@@ -213,7 +213,7 @@ def _eblup(
     scale = divide(1.0, weights) if indicator.is_average else np.ones(len(weights))
     shared, noise = (
         inputs.by_domain(shared) * scale[:, None],
-        is_finite * squares * fit.unit_variance,
+        is_finite * squares * (fit.unit_variance + model.cluster_noise[0]),
     )
     totals = [inputs.by_domain(values) * scale for values in (total, whole[:, 2:] @ fit.beta)]
     errors = [inputs.by_domain(noise + unseen**2 * each) * scale**2 for each in (own, widest)]

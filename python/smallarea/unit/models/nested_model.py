@@ -63,6 +63,7 @@ class NestedErrorModel(BootstrapModel):
             bins=(fit.beta, BIN_WIDTH * float(np.sqrt(fit.unit_variance))),
             extremes=(sample.y.min(), sample.y.max()),
             excess_noise=design.excess_noise(shape.residuals),
+            cluster_noise=[design.cluster_noise(shape.residuals)],
             design=shape.nested,
             fit=fit,
             z=shape.z,

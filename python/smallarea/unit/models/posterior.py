@@ -93,6 +93,7 @@ class BayesModel(PosteriorModel):
             "area": sample.area_column,
             "weights": sample.weights,
             "complement": self.complement,
+            "cluster_noise": list(self.cluster_noise),
             "count": inputs.census.reader.count,
             "columns": inputs.columns,
             "census_has_sample": options.census_has_sample,
@@ -211,7 +212,7 @@ class Posterior(Estimates):
             scales,
             self.parameters["draws"],
             recipe["seed"],
-            complement=recipe.get("complement"),
+            **{name: recipe[name] for name in ("complement", "cluster_noise") if name in recipe},
         )
         plan = replace(Plan.of(inputs, simulates=True), columns=recipe["columns"])
         parts = inputs.census.parts(load=inputs.moments.units)
@@ -234,7 +235,7 @@ def _copies(
             f"Copies have their own column {listing(twice)}. Rename or leave out yours."
         )
     part = _in_fixed_order(plan.open(chunk, work), keep)
-    draws, observed = model.draw(part.rest), model.observe(part)
+    draws, observed = model.populations(part.rest), model.observe(part)
     for copy in copies:
         frame, area, _, values = part.units(names, [d[copy : copy + 1] for d in draws], observed)
         is_observed = np.arange(len(area)) >= len(area) - observed.shape[2]
