@@ -18,7 +18,6 @@ from smallarea.data.read import Source
 from smallarea.data.survey import Survey
 from smallarea.design.auxiliary import MODELS, Auxiliary
 from smallarea.design.estimators import Estimator
-from smallarea.design.pairing import sample_fingerprints
 from smallarea.design.regression import Regression, SyntheticError
 from smallarea.design.variances import Influence
 from smallarea.indicators.binding import check_indicators, require_distinct
@@ -30,6 +29,7 @@ from smallarea.results import intervals
 from smallarea.results.estimates import Estimates, grid_keys
 from smallarea.results.factors import Factors, diagonal, fingerprint, one_each
 from smallarea.results.joint import JointErrors, mapped
+from smallarea.results.pairing import sample_fingerprints
 from smallarea.runtime.arrays import Floats
 from smallarea.runtime.errors import InputError
 

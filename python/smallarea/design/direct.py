@@ -17,7 +17,6 @@ from smallarea.data.read import Source
 from smallarea.data.survey import Survey, as_survey
 from smallarea.design.domains import Domains
 from smallarea.design.estimators import CAUSES, DESIGN_COLUMNS, Estimator, sampling_errors, scaled
-from smallarea.design.pairing import sample_fingerprints
 from smallarea.design.variances import Influence, VarianceMethod, Variances
 from smallarea.indicators.binding import Applied, apply, subgroup_columns
 from smallarea.indicators.kinds import Indicator
@@ -25,6 +24,7 @@ from smallarea.indicators.measures import Adds, Measure, RatioMeasure
 from smallarea.results.estimates import Estimates, grid_keys
 from smallarea.results.factors import Factors, one_each
 from smallarea.results.joint import JointErrors, mapped
+from smallarea.results.pairing import sample_fingerprints
 from smallarea.results.table import FIGURES
 from smallarea.runtime.arrays import Floats, Ints, divide
 from smallarea.runtime.errors import InputError, counted, listing, warn

@@ -220,13 +220,12 @@ def _fit(
     plan = replace(plan, keeps_values=options.records)
     if not options.bootstrap:
         return Fitted(impute(plan, kept, sources, resources), None, grid)
-    held_out = imputer.held_out(Work(thread_count(resources.threads)))
-    held_out = np.einsum("rkc,k->rc", held_out, plan.weights)
-    draws = Bootstrap.draw(sources, donors, held_out, options.mse, options.bootstrap, options.seed)
+    held_out = imputer.held_out(plan.weights, Work(thread_count(resources.threads)))
+    draws = Bootstrap.draw(sources, donors, *held_out, options.mse, options.bootstrap, options.seed)
     if isinstance(imputer, Ranks):
         plan = replace(plan, resampling=draws.resampling)
     imputed = impute(plan, kept, sources, resources)
-    return Fitted(imputed, draws.errors(imputed), grid)
+    return Fitted(imputed, draws.errors(imputed), grid, draws.errors_of_means(imputed))
 
 
 def _features(sources: Sources, columns: Columns, donors: Ints) -> Features:

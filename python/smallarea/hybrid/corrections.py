@@ -33,10 +33,19 @@ class Covered:
     parameters: dict[str, Any] = field(default_factory=dict)
     #: The part of `mse` that comes of pulling areas towards the mean, as imputation does too.
     pull: Floats | float = 0.0
+    #: As `mse`, for totals about each area's mean, if the number in scope is estimated.
+    mse_of_means: Floats | None = None
+    #: The covariance of `totals` with each unit outside them, when both err by who is in scope.
+    by_scope: Floats | float = 0.0
+    #: Each survey record's part in the error of the number in scope.
+    count_influence: Floats | float = 0.0
 
-    def error_beside(self, squared_bias: Floats) -> Floats:
+    def error_beside(self, squared_bias: Floats, missing: Floats, of_means: bool = False) -> Floats:
         """What the corrections add to an MSE. Two biases with one cause add before squaring."""
-        return self.mse + 2 * np.sqrt(self.pull * np.nan_to_num(squared_bias))
+        pulled = 2 * np.sqrt(self.pull * np.nan_to_num(squared_bias))
+        if of_means and self.mse_of_means is not None:
+            return self.mse_of_means + pulled
+        return self.mse + pulled + 2 * self.by_scope * missing[:, None]
 
     @classmethod
     def exact(cls, totals: Floats, counts: Floats, records: int) -> Covered:
@@ -193,13 +202,29 @@ def correct_over_coverage(covered: Covered, overlap: Overlap) -> Covered:
     removed = shares * ratio * sizes.sum(axis=0)
     if not overlap.target.is_signed:
         removed = np.clip(removed, 0, totals)
-    unit_noise = np.average((lost - ratio * size) ** 2, axis=0, weights=weights)
-    mse = (sizes * ratio / rate) ** 2 * (bias.mean_square - bias.mean**2)
-    mse += covered.counts[:, None] * unit_noise + sizes**2 * design_variance(survey, terms)
+    counts, doubt = covered.counts[:, None], np.maximum(bias.mean_square - bias.mean**2, 0)
+
+    def error(reach: Floats, residuals: Floats, scale: Floats, terms: Floats) -> Floats:
+        """From each area's own rate, from which of its units have left, and from the whole rate."""
+        chance = counts * np.average(residuals**2, axis=0, weights=weights)
+        return reach**2 * doubt + chance + scale**2 * design_variance(survey, terms)
+
+    reach = sizes * ratio / rate
+    mse = error(reach, lost - ratio * size, sizes, terms)
+    # A unit that is wrongly kept moves a mean only as far as its value is from that mean.
+    means = divide(totals - removed, counts * (1 - rates), 0.0)
+    center = np.average(overlap.reported, axis=0, weights=weights * overlap.in_scope + 1e-300)
+    centered = lost - ratio * size - center * (outside - rate)
+    of_means = error(
+        reach - counts * means, centered, counts, centered * (weights / weights.sum())[:, None]
+    )
     return replace(
         covered,
         totals=totals - removed,
         mse=covered.mse + mse,
+        mse_of_means=covered.mse + of_means,
+        count_influence=weights * (rate - outside[:, 0]) * covered.counts.sum() / weights.sum(),
+        by_scope=np.abs(reach * means) * doubt,
         influence=covered.influence - terms * sizes.sum(axis=0),
         excess=covered.counts * rates[:, 0],
         parameters=covered.parameters | {"over_coverage": rate},

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import partial
 
+import numpy as np
+
 from smallarea.data.read import Source
 from smallarea.data.survey import Survey, as_survey
 from smallarea.hybrid import reporting
@@ -76,13 +78,18 @@ def data_integrator(
 
 
 def _estimates(sources: Sources, wanted: list[str]) -> Estimates:
-    variance = integrator_variance(sources)
+    variance = of_means = integrator_variance(sources)
+    unseen = reporting.unseen_error(sources)
+    if not sources.in_scope.all():
+        mean = sources.total / sources.sizes(sources.total[None])[0]
+        of_size = sources.scope_influence + sources.covered.count_influence
+        terms = sources.imputed_total[1] + sources.covered.influence - np.outer(of_size, mean)
+        of_means = design_variance(sources.survey, terms)
     how = "the survey's replicates" if sources.survey.replicates else "Taylor linearization"
     return reporting.assemble(
         sources,
         sources.total[None],
-        variance + reporting.unseen_error(sources),
-        wanted,
+        {name: (of_means if name == "mean" else variance) + unseen for name in wanted},
         freedom(sources),
         method="data_integrator",
         uncertainty=f"The MSE is the survey's sampling variance by {how}"

@@ -49,11 +49,15 @@ class Ranks:
         found = Neighborhoods.unpacked(arrays, self.search.cells(self.ties))
         return Proposals(found.means(self.values, self.weights), found.of_query, found)
 
-    def held_out(self, work: Work) -> Floats:
-        """What each donor would be given if it were not one."""
+    def held_out(self, blend: Floats, work: Work) -> tuple[Floats, float]:
+        """What each donor would be given if it were not one, and how much of a unit's variance
+        its neighbors' own chance puts into that."""
         each = np.arange(len(self.values))
         found = self.search.neighborhoods(self.search.donors, self.k, self.ties, (each, each), work)
-        return found.means(self.values, self.weights)[found.of_query]
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(each), 4))
+        means = found.means(np.hstack([self.values, signs]), self.weights)
+        means = np.einsum("rkc,k->rc", means, blend)[found.of_query]
+        return means[:, :-4], float(np.mean(means[:, -4:] ** 2))
 
 
 @dataclass(frozen=True)
@@ -94,13 +98,13 @@ class Ensemble:
     def propose(self, arrays: Arrays) -> Proposals:
         return Proposals(arrays["values"], arrays["of_query"])
 
-    def held_out(self, work: Work) -> Floats:
-        """What each donor is given by learners fitted without its fold."""
+    def held_out(self, blend: Floats, work: Work) -> tuple[Floats, float]:
+        """What each donor is given by learners fitted without its fold, whose noise is a bias."""
         values = np.empty((len(self.values), len(self.names), self.target.width))
         for fold in np.unique(self.fold):
             out = self.fold == fold
             values[out] = self._predict(self._fit(~out), self.donors[out])
-        return values
+        return np.einsum("rkc,k->rc", values, blend), 0.0
 
     def _matrix(self, points: Floats) -> Floats:
         columns = [

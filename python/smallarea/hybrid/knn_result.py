@@ -12,12 +12,18 @@ from smallarea.data.columns import column
 from smallarea.hybrid import data_integrator, reporting
 from smallarea.hybrid.imputation import Imputed
 from smallarea.hybrid.imputers import Ranks
+from smallarea.hybrid.joint import Shared
 from smallarea.hybrid.mse import Errors
 from smallarea.hybrid.options import Options
 from smallarea.hybrid.sources import Sources
 from smallarea.results.estimates import Estimates, grid_keys
-from smallarea.runtime.arrays import Floats
+from smallarea.results.factors import fingerprint
+from smallarea.results.pairing import sample_fingerprints
+from smallarea.runtime.arrays import Floats, divide
 from smallarea.runtime.errors import InputError
+
+#: However little the survey shows of the areas' spread, intervals are no wider than Student's here.
+FEWEST_DEGREES = 6.0
 
 
 @dataclass(frozen=True)
@@ -25,6 +31,8 @@ class Fitted:
     imputed: Imputed
     errors: Errors | None
     grid: pd.DataFrame | None
+    #: Those of the means, as totals, if they are not the totals' own.
+    of_means: Errors | None = None
 
 
 def result_of(
@@ -35,8 +43,15 @@ def result_of(
     errors = (fit and fit.errors) or Errors(nothing, nothing)
     if not options.bootstrap:
         errors = Errors(nothing + np.nan, nothing + np.nan)
-    elif options.mse != "published":
-        errors = replace(errors, squared_bias=errors.squared_bias + reporting.unseen_error(sources))
+    unseen = nothing
+    if options.bootstrap and options.mse != "published":
+        unseen = reporting.unseen_error(sources)
+    found = {"total": _mse(sources, errors, unseen, of_means=False)}
+    found["mean"] = found["total"]
+    if not sources.in_scope.all():
+        found["mean"] = _mse(sources, (fit and fit.of_means) or errors, unseen, of_means=True)
+    errors = replace(errors, squared_bias=errors.squared_bias + unseen)
+    drawn = options.seed, options.bootstrap, options.mse, sources.survey.sampling.cluster
     parameters = data_integrator.national_parameters(sources)
     details = {"components": _components(sources, sums, errors)}
     if fit is not None:
@@ -48,15 +63,31 @@ def result_of(
     return reporting.assemble(
         sources,
         sources.known + sums,
-        errors.variance + errors.squared_bias + sources.covered.error_beside(errors.squared_bias),
-        wanted,
-        None if options.mse == "published" else data_integrator.freedom(sources),
+        {name: found[name][0] for name in wanted},
+        None if options.mse == "published" else [found[name][2] for name in wanted],
+        [shared for name in wanted if (shared := found[name][1]) is not None],
+        [fingerprint(mark, *drawn) for mark in sample_fingerprints(sources.survey)],
         method="calibrated_knn",
         uncertainty=_uncertainty(sources, options),
         parameters=parameters,
         details=details,
         complete=options.mse != "published",
     )
+
+
+def _mse(
+    sources: Sources, errors: Errors, unseen: Floats, *, of_means: bool
+) -> tuple[Floats, Shared | None, Floats]:
+    """The MSE, what areas share of it, and its degrees of freedom."""
+    bias = errors.squared_bias + unseen
+    mse = errors.variance + bias + sources.covered.error_beside(bias, sources.missing, of_means)
+    freedom = np.maximum(divide(2 * mse**2, np.square(errors.doubt), np.inf), FEWEST_DEGREES)
+    freedom = np.fmin(freedom, data_integrator.freedom(sources))
+    if errors.replicates is None or errors.departures is None:
+        return mse, None, freedom
+    sampling = np.einsum("acr,acr->ac", errors.replicates, errors.replicates, dtype=float)
+    departures = np.maximum(mse - sampling - unseen, 0)
+    return mse, Shared(errors.replicates, departures, unseen, errors.departures.T), freedom
 
 
 def _parameters(fit: Fitted, sources: Sources) -> dict[str, Any]:
@@ -93,7 +124,7 @@ def _components(sources: Sources, imputed: Floats, errors: Errors) -> pd.DataFra
         "imputed": imputed,
         "variance": errors.variance,
         "squared_bias": errors.squared_bias,
-        "correction_mse": sources.covered.error_beside(errors.squared_bias),
+        "correction_mse": sources.covered.error_beside(errors.squared_bias, sources.missing),
     }
     return grid_keys(areas.labels, target.names("total")).assign(
         **{name: values.astype(np.int64).repeat(target.shown) for name, values in counts.items()},

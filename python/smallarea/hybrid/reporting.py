@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from smallarea.hybrid.joint import Shared, factors
 from smallarea.hybrid.sources import Sources
 from smallarea.results import intervals
 from smallarea.results.estimates import Estimates, grid_keys
+from smallarea.results.joint import JointErrors
 from smallarea.runtime.arrays import Floats, divide
 from smallarea.runtime.errors import InputError, one_of, warn
 
@@ -55,50 +57,62 @@ def corrections_made(sources: Sources) -> str:
     made = [text for name, text in names.items() if name in sources.parameters]
     if not made:
         return "; it takes the big data's values and links as free of error."
-    held = (
-        "" if sources.in_scope.all() else " and, for means, the number of units in scope as known"
-    )
-    return f", and the error of correcting {' and '.join(made)}; it takes the links as right{held}."
+    return f", and the error of correcting {' and '.join(made)}; it takes the links as right."
 
 
 def assemble(
     sources: Sources,
     totals: Floats,
-    mse: Floats | None,
-    statistics: list[str],
-    freedom: int | None,
+    mse: dict[str, Floats],
+    freedom: Any,
+    shared: Sequence[Shared] = (),
+    fit: Sequence[str] = (),
     **attributes: Any,
 ) -> Estimates:
-    """`totals` and `mse` have a row an area and the target's columns."""
-    target, areas = sources.target, sources.population.areas
+    """`totals`, and each statistic's `mse` as a total, are by area and the target's column."""
+    target, areas, statistics = sources.target, sources.population.areas, list(mse)
     sizes = sources.sizes(totals)[:, None]
-    error = np.full_like(totals, np.nan) if mse is None else mse
-    lower, upper = intervals.symmetric(totals, error, freedom)
     exact = sources.covered.mse.sum(axis=1) == 0
+    floor, ceiling = np.full_like(totals, -np.inf), np.full_like(totals, np.inf)
     if not target.is_signed:
         # What has been counted is certain, whatever the rest may be.
-        floor = np.minimum(sources.known, totals)
-        lower = np.where(exact[:, None], np.maximum(lower, floor), lower)
+        floor = np.minimum(np.where(exact[:, None], sources.known, 0.0), totals)
     if target.is_flag:
-        ceiling = np.maximum(sources.known + sources.missing[:, None], totals)
-        upper = np.minimum(upper, np.where(exact[:, None], ceiling, np.maximum(sizes, totals)))
+        ceiling = np.maximum(
+            np.where(exact[:, None], sources.known + sources.missing[:, None], sizes), totals
+        )
 
-    def spread(values: Floats, power: int = 1) -> Floats:
-        values = values[:, : target.shown]
-        forms = {"total": values, "mean": divide(values, sizes**power)}
-        return np.hstack([forms[statistic] for statistic in statistics])
+    def by_row(values: Any) -> Floats:
+        """By area, statistic and column."""
+        each = values if isinstance(values, list) else [values] * len(statistics)
+        return np.stack([np.broadcast_to(x, totals.shape)[:, : target.shown] for x in each], axis=1)
 
-    bounds = {name: target.bounds(each) for each in statistics for name in target.names(each)}
+    divisors = by_row([sizes if name == "mean" else 1.0 for name in statistics])
+    estimate, floor, ceiling = (divide(by_row(x), divisors) for x in (totals, floor, ceiling))
+    error = divide(by_row(list(mse.values())), divisors**2)
+    freedom = by_row(freedom) if isinstance(freedom, list) else freedom
+    lower, upper = intervals.symmetric(estimate, error, freedom)
+    kinds: Any = {name: each for each in statistics for name in target.names(each)}
     n = np.bincount(sources.area, minlength=len(areas))
     cases = [sizes[:, 0] <= 0, (sources.missing == 0) & exact, n == 0]
     status = np.select(cases, ["empty", "observed", "unsampled"], "ok").astype(object)
+    errors = JointErrors.of(
+        *(factors(sources, list(shared), divide(1, divisors, 0.0)) if shared else ()),
+        fit=fit,
+        adds=kinds,
+        sizes=by_row(sizes),
+        limits=(floor, ceiling),
+        max_freedom=shared[0].replicates.shape[2] if shared else np.inf,
+    )
     return Estimates.build(
-        grid_keys(areas.labels, list(bounds)),
-        spread(totals),
-        spread(error, 2),
-        n=n.repeat(len(bounds)),
-        status=status.repeat(len(bounds)),
-        interval=(spread(lower), spread(upper)),
-        bounds=bounds,
+        grid_keys(areas.labels, list(kinds)),
+        estimate,
+        error,
+        n=n.repeat(len(kinds)),
+        status=status.repeat(len(kinds)),
+        interval=(np.maximum(lower, floor), np.minimum(upper, ceiling)),
+        degrees_of_freedom=freedom,
+        errors=errors,
+        bounds={name: target.bounds(kind) for name, kind in kinds.items()},
         **attributes,
     )

@@ -107,6 +107,15 @@ class Sources:
         return size * mean - known, (size / weights.sum() * weights)[:, None] * (self.values - mean)
 
     @property
+    def scope_influence(self) -> Floats:
+        """Each record's part in the error of the number of recipients who are in scope."""
+        weights = self.survey.weight_values * self.observed
+        if self.in_scope.all() or not weights.any():
+            return np.zeros(len(weights))
+        gaps = self.in_scope - np.average(self.in_scope, weights=weights)
+        return (self.population.counts - self.covered.counts).sum() / weights.sum() * weights * gaps
+
+    @property
     def known(self) -> Floats:
         return self.covered.totals + self.by_area(self.values)
 

@@ -14,6 +14,8 @@ from smallarea.runtime.groups import sums_by
 
 #: The areas' standard deviation is averaged over these multiples of the units'.
 SPREADS = 3 * np.linspace(0.002, 1, 160) ** 2
+#: The gamma prior on that multiple. It leans to zero, but gives way to a large spread.
+PRIOR_SHAPE, PRIOR_SCALE = 0.5, 1.0
 
 
 def after_calibration(survey: Survey, terms: Floats) -> Floats:
@@ -41,11 +43,11 @@ def design_changes(survey: Survey, replicates: int, rng: np.random.Generator) ->
     if survey.replicates is not None:
         yield from _replicate_changes(survey)
         return
-    sampling = survey.sampling
+    sampling = survey.sampling.leading
     stratum, sampled = sampling.stratum, sampling.sampled
     drawn_in = np.repeat(np.arange(len(sampled)), sampled - 1)
     first, among = (np.cumsum(sampled) - sampled)[drawn_in], sampled[drawn_in]
-    scale = np.sqrt(sampling.unsampled / replicates)[stratum]
+    scale = np.sqrt(sampling.share / replicates)[stratum]
     growth = divide(sampled, sampled - 1, 0.0)[stratum]
     lonely = np.flatnonzero(sampled[stratum] == 1)
     for _ in range(replicates):
@@ -81,6 +83,8 @@ class AreaBias:
     mean_square: Floats
     #: The variance of one unit's residual.
     noise: Floats
+    #: The standard deviation of `mean_square` that comes of not knowing the spread.
+    doubt: Floats
 
     @classmethod
     def of(
@@ -106,8 +110,8 @@ class AreaBias:
         if magnify is not None:
             means, blur = means * magnify[:, None], blur * magnify**2
         moments = [_posterior(means[:, at], blur, noise[at], whole[at]) for at in range(len(noise))]
-        mean, mean_square = np.stack(moments, axis=-1)
-        return cls(mean, mean_square, noise)
+        mean, mean_square, fourth = np.stack(moments, axis=-1)
+        return cls(mean, mean_square, noise, np.sqrt(np.maximum(fourth - mean_square**2, 0)))
 
     def squared_error(self, counts: Floats) -> Floats:
         """Of totals over `counts` units an area, when the total of all areas is accounted for."""
@@ -116,13 +120,13 @@ class AreaBias:
 
 
 def _posterior(means: Floats, blur: Floats, noise: float, whole: float) -> Floats:
-    """The first two moments of each area's bias, under a half-normal prior on their spread."""
-    moments = np.zeros((2, len(means)))
+    """Each area's mean bias, its mean square and the square of that, averaged over the spread."""
+    moments = np.zeros((3, len(means)))
     if not whole > 0:
         return moments
     seen, sampling = np.isfinite(blur), noise * blur
     spreads, squares = SPREADS**2 * whole, means**2
-    logs = np.log(np.gradient(SPREADS)) - SPREADS**2 / 2
+    logs = np.log(np.gradient(SPREADS) * SPREADS ** (PRIOR_SHAPE - 1)) - SPREADS / PRIOR_SCALE
     for at, spread in enumerate(spreads):
         total = spread + sampling[seen]
         logs[at] -= (np.log(total) + squares[seen] / total).sum() / 2
@@ -131,5 +135,6 @@ def _posterior(means: Floats, blur: Floats, noise: float, whole: float) -> Float
         if chance > 1e-15:
             trust = spread / (spread + sampling)
             moments[0] += chance * trust * means
-            moments[1] += chance * (trust**2 * squares + spread * (1 - trust))
+            square = trust**2 * squares + spread * (1 - trust)
+            moments[1:] += chance * square, chance * square**2
     return moments

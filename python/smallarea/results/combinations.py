@@ -53,7 +53,7 @@ class Rows:
         errors, names = self.errors, self.table["indicator"]
         low, high = intervals.ranges(names, self.result.bounds)
         if errors.limits is not None:
-            low, high = (np.broadcast_to(limit, len(self)) for limit in errors.limits)
+            low, high = np.fmax(low, errors.limits[0]), np.fmin(high, errors.limits[1])
         lower, upper = errors.ends or (self["lower"], self["upper"])
         low, high = np.fmin(low, lower), np.fmax(high, upper)
         reach = intervals.quantile(errors.freedom) * np.sqrt(self["mse"] * errors.inflation)

@@ -1,4 +1,4 @@
-"""What tells that two design-based results rest on one sample, so that they can be paired."""
+"""What tells that two results rest on one sample, so that they can be paired."""
 
 from __future__ import annotations
 
