@@ -216,9 +216,12 @@ class LatentPosterior:
 
 
 def _stretch(design_effect: Floats, to_beta: Floats) -> Floats:
-    """Its square root, for the coefficients of the basis."""
+    """Its square root, for the coefficients of the basis.
+
+    It never narrows them: a category with no case has no residuals, yet is far from certain.
+    """
     values, vectors = np.linalg.eig(np.linalg.solve(to_beta, design_effect @ to_beta))
-    return np.real(vectors * np.sqrt(np.maximum(values.real, 0)) @ np.linalg.inv(vectors))
+    return np.real(vectors * np.sqrt(np.maximum(values.real, 1)) @ np.linalg.inv(vectors))
 
 
 class _Density:
