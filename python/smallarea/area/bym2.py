@@ -7,19 +7,10 @@ is the share of its variance that neighbors have in common.
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from smallarea.data.neighbors import Neighbors
-from smallarea.data.read import Source
-from smallarea.numerics.latent import Graph, LatentPosterior, SpatialEffect
-
-
-def bym2_effect(neighbors: Neighbors | Source, areas: Any) -> SpatialEffect:
-    """For a model with a row for each of `areas`, sampled or not."""
-    return SpatialEffect(np.arange(len(areas)), Graph(Neighbors.of(neighbors).matrix(areas)))
+from smallarea.numerics.latent import LatentPosterior
 
 
 def bym2_components(posterior: LatentPosterior) -> pd.DataFrame:

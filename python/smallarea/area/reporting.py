@@ -1,0 +1,192 @@
+"""A model's predictions, brought back to the original scale and labeled as `Estimates`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from smallarea.area.inputs import Design
+from smallarea.area.predictions import Fitted, Prediction
+from smallarea.area.problem import Problem
+from smallarea.area.responses import Response
+from smallarea.area.scales import Scale
+from smallarea.indicators.measures import UNBOUNDED
+from smallarea.results.estimates import Estimates
+from smallarea.results.factors import Factors, fingerprint, one_each
+from smallarea.results.intervals import NORMAL_QUANTILE
+from smallarea.results.joint import JointErrors
+from smallarea.runtime.arrays import Floats, divide, floats
+from smallarea.runtime.errors import warn
+
+Part = tuple[Problem, Fitted]
+#: Rows with these statuses are never rated reliable.
+DOUBTS = ("extrapolated", "stopped", "boundary")
+
+
+def report(parts: Sequence[Part], design: Design, method: str, complete: bool = True) -> Estimates:
+    """Several indicators' rows are interleaved, area by area. The first fit describes them all."""
+    fitted = parts[0][1]
+    for message in dict.fromkeys(text for _, fit in parts for text in fit.warnings):
+        warn(message)
+    columns = [_columns(*part, design) for part in parts]
+    flat = {name: _interleaved([each[name] for each in columns]) for name in columns[0]}
+    keys = parts[0][0].rows.keys(parts[0][0].original.name)
+    if len(parts) > 1:
+        names = np.tile([problem.original.name for problem, _ in parts], len(keys))
+        keys = (
+            keys.loc[keys.index.repeat(len(parts))].reset_index(drop=True).assign(indicator=names)
+        )
+    estimate, mse, lower, upper, n, status, freedom, own = (
+        flat.pop(name)
+        for name in ("estimate", "mse", "lower", "upper", "n", "status", "freedom", "own")
+    )
+    bounds = {p.original.name: p.response.bounds for p, _ in parts}
+    return Estimates.build(
+        keys,
+        estimate,
+        mse if fitted.has_mse else None,
+        n=n.astype(np.int64) if (n == np.round(n)).all() else n,
+        status=status,
+        interval=(lower, upper) if fitted.has_mse else None,
+        degrees_of_freedom=freedom,
+        errors=_joint_errors(parts, own),
+        method=method,
+        uncertainty=fitted.uncertainty,
+        parameters=fitted.parameters | {"family": parts[0][0].family},
+        details={**fitted.details, "areas": keys.assign(**flat)},
+        bounds={name: limits for name, limits in bounds.items() if limits != UNBOUNDED},
+        complete=complete,
+        doubts=DOUBTS
+        + ("unsampled", "cut to range") * any(f.status == "boundary" for _, f in parts),
+    )
+
+
+def _interleaved(arrays: list[Any]) -> Any:
+    if any(each is None for each in arrays):
+        return None
+    return arrays[0] if len(arrays) == 1 else np.column_stack(arrays).ravel()
+
+
+def _columns(problem: Problem, fitted: Fitted, design: Design) -> dict[str, Any]:
+    original, scale, prediction = problem.original, problem.scale, fitted.prediction
+    estimate, mse, lower, upper = _back(scale, prediction)
+    inside, status = np.clip(estimate, *problem.response.bounds), original.status
+    status[original.sampled | (fitted.status == "stopped")] = fitted.status
+    # The interval follows a clipped estimate, or it might be cut down to a point.
+    moved = np.subtract(inside, estimate, where=np.isfinite(estimate), out=np.zeros(len(inside)))
+    status[moved != 0] = "cut to range"
+    status[design.is_remote] = "extrapolated"
+    lower, upper, own_share = lower + moved, upper + moved, 0.0
+    if original.estimated_sizes is not None:
+        inside, mse, lower, upper, own_share = _of_finite_areas(original, inside, mse, lower, upper)
+    variance = np.where(original.sampled, original.variance, np.nan)
+    if np.any(exact := original.is_exact):
+        inside, lower, upper = (np.where(exact, original.direct, x) for x in (inside, lower, upper))
+        mse, variance = np.where(exact, 0.0, mse), np.where(exact, 0.0, variance)
+        status[exact] = "fully counted"
+    synthetic = scale.inverse(prediction.synthetic)
+    with np.errstate(invalid="ignore"):
+        effect = scale.inverse(prediction.mean) - synthetic
+    return {
+        "estimate": inside,
+        "mse": mse,
+        "lower": lower,
+        "upper": upper,
+        "n": original.n,
+        "status": status,
+        "freedom": prediction.freedom,
+        "own": _own_errors(fitted) + own_share * prediction.mse,
+        "direct": original.direct,
+        "direct_variance": variance,
+        "synthetic": synthetic,
+        "effect": effect,
+        **vars(fitted.influence),
+    }
+
+
+def _back(scale: Scale, prediction: Prediction) -> tuple[Floats, Floats, Floats, Floats]:
+    mean, estimate, mse = prediction.mean, prediction.original_estimate, prediction.original_mse
+    with np.errstate(over="ignore", invalid="ignore"):
+        if estimate is None:
+            estimate = scale.estimate(mean, prediction.g1, prediction.mse)
+        if mse is None:
+            mse = scale.mse(estimate, mean, prediction.mse)
+    if (ends := prediction.interval) is None:
+        reach = prediction.multiple() * np.sqrt(prediction.mse)
+        ends = mean - reach, mean + reach
+    lower, upper = (scale.inverse(end + (scale.center(mean) - mean)) for end in ends)
+    return estimate, mse, np.minimum(lower, upper), np.maximum(lower, upper)
+
+
+def _of_finite_areas(
+    response: Response, estimate: Floats, mse: Floats, lower: Floats, upper: Floats
+) -> tuple[Floats, Floats, Floats, Floats, Any]:
+    """From an area's expected level to the figure of the people who live there.
+
+    The sampled part of them is known, and the rest vary about that level, the more so the fewer
+    they are. Also returns the variance that this adds, over the rest of the MSE.
+    """
+    assert response.estimated_sizes is not None
+    seen = response.sampled
+    # An area that the survey missed is taken to be among the smaller ones.
+    sizes = np.where(
+        seen, response.estimated_sizes, np.quantile(response.estimated_sizes[seen], 0.1)
+    )
+    records = np.where(seen, response.n, 0)
+    rest = 1 - np.minimum(records / sizes, 1)
+    added = rest * np.nan_to_num(response.variance) * np.maximum(records, 1) / np.maximum(sizes, 1)
+    center = rest * estimate + (1 - rest) * np.nan_to_num(response.direct)
+    with np.errstate(invalid="ignore", over="ignore"):
+        below, above = (
+            np.sqrt((rest * (end - estimate)) ** 2 + NORMAL_QUANTILE**2 * added)
+            for end in (lower, upper)
+        )
+    mse = rest**2 * mse
+    return center, mse + added, center - below, center + above, divide(added, mse, 0.0)
+
+
+def _joint_errors(parts: Sequence[Part], own: Floats) -> JointErrors:
+    """Their pattern on the model's scale, which is later matched to each row's MSE."""
+    problems, first = [problem for problem, _ in parts], parts[0][1]
+    signs = floats([-1.0 if problem.scale.is_falling else 1.0 for problem in problems])
+    terms = {id(term): term for _, fitted in parts for term in fitted.shared}.values()
+    numbers = [np.ravel(first.parameters[name]) for name in ("beta", "area_variance")]
+    limits = None
+    if any(p.scale.name != "original" and p.scale.bounds != p.response.bounds for p in problems):
+        ends = np.tile([problem.scale.bounds for problem in problems], (len(problems[0].rows), 1))
+        limits = ends[:, 0], ends[:, 1]
+    return JointErrors.of(
+        *(_for_rows(term, parts, signs) for term in terms),
+        own=own,
+        signatures=signs[:, None] if first.has_own_errors else None,
+        # A what-if that changes only unsampled areas leaves the fit as it was.
+        fit=fingerprint(
+            np.concatenate(numbers).astype(np.float32), *first.parameters["beta"].index
+        ),
+        adds={p.original.name: p.original.adds for p in problems if p.original.adds},
+        sizes=_interleaved([problem.original.sizes for problem in problems]),
+        scales={p.original.name: p.scale.intervals for p in problems},
+        limits=limits,
+    )
+
+
+def _own_errors(fitted: Fitted) -> Floats:
+    mse = fitted.prediction.mse
+    if not fitted.has_own_errors:
+        return np.zeros(len(mse))
+    shared: Any = sum(np.einsum("ij,ij->i", t.loadings, t.loadings) for t in fitted.shared)
+    if fitted.shared and fitted.places is not None:
+        shared = shared[fitted.places]
+    return np.maximum(mse - shared, 0)
+
+
+def _for_rows(term: Factors, parts: Sequence[Part], signs: Floats) -> Factors:
+    """A source of error of some of the fits, with a row for each of the table's."""
+    if len(parts) == 1 and parts[0][1].places is None and signs[0] > 0:
+        return term
+    count = len(parts[0][0].rows)
+    places = [np.arange(count) if fit.places is None else fit.places for _, fit in parts]
+    has_it = [any(term is each for each in fit.shared) for _, fit in parts]
+    return term.mapped(one_each(_interleaved(places), len(term), np.tile(signs * has_it, count)))
