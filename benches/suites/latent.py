@@ -4,6 +4,10 @@ The data is synthetic: records in random order, with four covariates and effects
 clusters within them. Times are CPU seconds on one thread, from arrays of codes to the fitted
 variances, coefficients and effects. Both sides maximize the likelihood, by Laplace's approximation
 for the binomial family. GPBoost's time is that of the quickest of its solvers.
+
+BYM2 runs from labeled frames to the finished table, with its intervals and joint errors, on the map
+of `workloads.lattice`, with 5 to 60 trials an area. Its unit of time is the factorization of the
+[spatial benchmark](area.md), and its memory is the peak of a whole fresh process.
 """
 
 from __future__ import annotations
@@ -14,10 +18,14 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
+from scipy.sparse.linalg import splu
 from scipy.special import expit
 
-from harness import Row, peer, timed
+import smallarea as sa
+from harness import Row, in_fresh_process, memory_mb, peer, timed
 from smallarea.numerics.latent import Effect, LatentModel
+from workloads import lattice
 
 SHARES = {"gaussian": 1 / 3, "binomial": 1 / 2}
 
@@ -71,7 +79,44 @@ def small(family: str) -> Row:
     return Row(f"1,500 records in 300 clusters, {family}: fit, refit, and 200 draws", result)
 
 
+def bym2(spread: float) -> dict[str, float]:
+    """`spread` scales the lattice's spatial effects, on the logit scale."""
+    (data, edges), rng = lattice(), np.random.default_rng(0)
+    linear = 2 * data["x1"] - data["x2"]
+    truth = expit(-2 + 0.2 * linear + spread * (data["truth"] - 10 - linear))
+    data["trials"] = rng.integers(5, 61, len(data))
+    data["cases"] = rng.binomial(data["trials"], truth)
+    options = {"structure": "bym2", "family": "binomial", "exposure": "trials", "threads": 1}
+    fit = timed(
+        lambda: sa.spatial_fay_herriot("cases ~ x1 + x2", data, neighbors=edges, **options), 1
+    )
+    memory, table = memory_mb(), fit.value.table
+    weights = sparse.csc_array((edges["weight"], (edges["from"], edges["to"])))
+    filtered = sparse.eye_array(len(data)) - 0.7 * weights
+    k = sparse.csc_matrix(filtered.T @ filtered + sparse.diags_array(1 / data["variance"].values))
+    return {
+        "cpu": fit.cpu,
+        "memory": memory,
+        "splu": timed(lambda: splu(k, permc_spec="MMD_AT_PLUS_A")).cpu,
+        "coverage": truth.between(table["lower"], table["upper"]).mean(),
+    }
+
+
+def bym2_rows() -> Iterator[Row]:
+    for effects, spread in {"strong": 0.4, "faint": 0.05}.items():
+        found, name = (
+            in_fresh_process(bym2, spread),
+            f"Binomial BYM2, 34,225 areas, {effects} effects",
+        )
+        ratio, memory = found["cpu"] / found["splu"], found["memory"]
+        result = f"{found['cpu']:.1f} s, or {ratio:.0f} factorizations"
+        yield Row(name, result, "at most 100", ratio <= 100)
+        yield Row("The same: memory", f"{memory:,.0f} MB", "under 1 GB", memory < 1000)
+        yield Row("The same: intervals that cover the truth", f"{found['coverage']:.1%}")
+
+
 def run() -> Iterator[Row]:
     for family in SHARES:
         yield from against_gpboost(family)
         yield small(family)
+    yield from bym2_rows()

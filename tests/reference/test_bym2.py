@@ -22,6 +22,8 @@ TOLERANCES = {"estimate": 0.025, "sd": 0.025, "lower": 0.05, "upper": 0.08}
 def test_the_posterior_is_the_samplers(case):
     family, formula, data, neighbors = north_carolina(case)
     options = {"neighbors": neighbors, "structure": "bym2", "family": family, **PRECISION[family]}
+    if family == "poisson":
+        data["y"] = (data["y"] * data["size"]).round()
     result = sa.spatial_fay_herriot(formula, data, **options)
     sampled = pd.read_csv(FIGURES, index_col=["case", "name"]).loc[case]
     areas = result.table.set_index("area").assign(sd=lambda table: table["mse"] ** 0.5)

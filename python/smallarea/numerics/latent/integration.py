@@ -18,23 +18,34 @@ LATTICES = {0: (1.0, 0.0), 1: (0.75, 8.0), 2: (1.0, 5.0), 3: (1.4, 4.5)}
 #: A direction with a smaller deviation is nearly normal, and steps of 1.5 integrate it well.
 SHARP = 0.15
 LONGEST_STEP, MAX_NODES = 1.25, 1_000
+#: Where nodes are dear, steps are this much longer, and the lattice ends this much sooner.
+COARSE, SHALLOW = 1.5, 1.0
 #: Of the Student distribution that proposes nodes in more dimensions.
 FREEDOM = 5
 NODES_A_DIMENSION, ROUNDS, ENOUGH = 30, 5, 100
 
 
-def integrate(density: Density, mode: Floats, values: Floats, vectors: Floats) -> Floats:
+def integrate(
+    density: Density, mode: Floats, values: Floats, vectors: Floats, is_dear: bool
+) -> Floats:
     """Each node's weight. `values` and `vectors` decompose the negative Hessian."""
-    spread = _lattice if len(mode) in LATTICES else _importance_sample
-    logs = spread(density, mode, values**-0.5, vectors)
+    if len(mode) in LATTICES:
+        logs = _lattice(density, mode, values**-0.5, vectors, is_dear)
+    else:
+        logs = _importance_sample(density, mode, values**-0.5, vectors)
     weights = np.exp(logs - logs.max())
     return weights / weights.sum()
 
 
-def _lattice(density: Density, mode: Floats, deviations: Floats, vectors: Floats) -> Floats:
+def _lattice(
+    density: Density, mode: Floats, deviations: Floats, vectors: Floats, is_dear: bool
+) -> Floats:
     """The trapezoid rule, grown outwards from the highest node, so it follows any skew or bend."""
     step, depth = LATTICES[len(mode)]
-    axes = vectors * np.minimum(np.where(deviations < SHARP, 1.5, step) * deviations, LONGEST_STEP)
+    stretch = COARSE if is_dear else 1.0
+    steps = np.minimum(min(step * stretch, 1.5) * deviations, LONGEST_STEP * stretch)
+    axes = vectors * np.where(deviations < SHARP, 1.5 * deviations, steps)
+    depth -= SHALLOW * is_dear
     logs, origin = [density(mode, 0)], (0,) * len(mode)
     seen, edge, top = {origin}, [(-logs[0], 0, origin)], logs[0]
     while edge and -edge[0][0] > top - depth and len(logs) < MAX_NODES:

@@ -21,6 +21,8 @@ from smallarea.runtime.errors import InputError
 FURTHEST = 25.0
 #: The lightest nodes are dropped, up to this total weight.
 NEGLIGIBLE = 2e-4
+#: A node is dear if it works through more records and variables than this.
+DEAR = 20_000
 #: Of expectation propagation: at a node, and where its gradient is differenced.
 LOOSE, TIGHT = 1e-2, 1e-5
 NOT_FOUND = "The model's posterior cannot be found. Use fewer terms or effects."
@@ -48,13 +50,16 @@ class _Node:
     variables: Floats
     #: In single precision, which is ample for a site and halves the memory.
     stored: tuple[np.ndarray, np.ndarray] | None
+    #: Kept only with a record or so for each group, where they are small and will be wanted.
+    moments: list[Floats] | None
 
     @classmethod
     def of(cls, theta: Floats, found: Conditional) -> _Node:
         (beta, root), (precision, linear) = found.normal.coefficients(), found.sites
         stored = (precision.astype("f4"), linear.astype("f4")) if found.moments else None
         root, variables = root.reshape(len(beta), len(beta)), found.normal.effects()[0]
-        return cls(theta, found.dispersion, beta, root, variables, stored)
+        moments = found.moments if len(linear) <= len(variables) else None
+        return cls(theta, found.dispersion, beta, root, variables, stored, moments)
 
     @property
     def sites(self) -> Sites | None:
@@ -79,7 +84,9 @@ class LatentPosterior:
         inverse = vectors / values @ vectors.T
         mode = minimize(density.objective, density.start, inverse, 0.01, start=first)
         shape = curvature(density.objective, mode.point, mode.gradient, count, 0.05)
-        weights = integrate(density.at_node, mode.point, *shape)
+        records = len(likelihood.offset) * isinstance(likelihood, Counts)
+        is_dear = records + len(likelihood.structure.copies) > DEAR
+        weights = integrate(density.at_node, mode.point, *shape, is_dear)
         order = np.argsort(weights, kind="stable")
         kept = np.sort(order[np.cumsum(weights[order]) > NEGLIGIBLE])
         nodes = [node for at in kept if (node := density.nodes[at])]
@@ -151,15 +158,12 @@ class LatentPosterior:
         of = self.likelihood
         moments = np.zeros((3, len(self.nodes), len(of.offset)))
         for at, node in enumerate(self.nodes):
-            found = of.conditional(node.theta, node.sites, np.inf)
-            assert found is not None, "the integral has been there"
-            normal = found.normal
-            moments[: 3 if found.moments else 2, at] = found.moments or (
-                normal.predictor(),
-                normal.predictor_variances(),
-            )
-        means = of.structure.basis @ of.center + of.unit * (moments[0] - of.offset)
-        return Marginals(self.weights, means, self._variances[:, None] * moments[1], moments[2])
+            found = node.moments or _moments(of.conditional(node.theta, node.sites, np.inf))
+            moments[: len(found), at] = found
+        moments[0] *= of.unit
+        moments[0] += of.structure.basis @ of.center - of.unit * of.offset
+        moments[1] *= self._variances[:, None]
+        return Marginals(self.weights, *moments)
 
     def draw(
         self, count: int, seed: int | Sequence[int], design_effect: Floats | None = None
@@ -213,6 +217,11 @@ class LatentPosterior:
             own = variables[:, of.structure.placements[at].variables]
             draws.effects[at][rows] = np.einsum("dgk,tk->dgt", own, root)
             draws.roots[at][rows] = deviation[:, None, None] * root
+
+
+def _moments(found: Conditional | None) -> list[Floats]:
+    assert found is not None, "the integral has been there"
+    return found.moments or [found.normal.predictor(), found.normal.predictor_variances()]
 
 
 def _stretch(design_effect: Floats, to_beta: Floats) -> Floats:
