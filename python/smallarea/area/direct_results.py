@@ -26,7 +26,7 @@ NOT_OBSERVED, EXACT = ("synthetic", "unsampled", "empty"), ("fully counted", "fi
 
 def direct_table(direct: Estimates | Source) -> pd.DataFrame:
     if isinstance(direct, Estimates):
-        return direct.table
+        return direct.table.reset_index(drop=True)
     return read(direct, DIRECT, text=["area", "indicator"])
 
 
@@ -38,7 +38,7 @@ def from_direct(rows: Rows, name: str, options: Options) -> Response:
     direct = options.direct
     if isinstance(direct, Estimates) and direct.method == "synthetic":
         raise InputError("Synthetic estimates observe no area. Give the result of direct or greg.")
-    name, table, at = observed_rows(rows, name, options)
+    name, table, at = _observed_rows(rows, name, options)
 
     def aligned(source: pd.DataFrame, heading: str, blank: float = np.nan) -> Floats:
         values = np.full(len(rows), blank)
@@ -54,6 +54,10 @@ def from_direct(rows: Rows, name: str, options: Options) -> Response:
     if isinstance(direct, Estimates):
         adds = direct.adds(name)
         response = replace(response, bounds=direct.bounds.get(name, UNBOUNDED), adds=adds)
+        if direct.errors is not None and len(direct.errors.estimate) == len(direct.table):
+            places = np.full(len(rows), -1)
+            places[at] = table.index
+            response = replace(response, origin=(direct, places))
     if (design := _design(direct, table)) is not None:
         headings = "pooled_variance", "unbiased_variance", "degrees_of_freedom", "weight_sum"
         base, own, freedom, weight_sums = (aligned(design, heading) for heading in headings)
@@ -79,7 +83,7 @@ def from_direct(rows: Rows, name: str, options: Options) -> Response:
     return _with_function(response, base, own, freedom) if options.smooth else response
 
 
-def observed_rows(rows: Rows, name: str, options: Options) -> tuple[str, pd.DataFrame, Ints]:
+def _observed_rows(rows: Rows, name: str, options: Options) -> tuple[str, pd.DataFrame, Ints]:
     """The indicator that `name` means, its direct estimates, and each one's row of covariates."""
     table = direct_table(options.direct)
     if "indicator" in table:
@@ -143,24 +147,21 @@ def _with_function(response: Response, base: Floats, own: Floats, freedom: Float
     return replace(response, function=function)
 
 
-def sampling_correlations(rows: Rows, names: list[str], options: Options) -> Floats | None:
+def sampling_correlations(responses: list[Response]) -> Floats | None:
     """Between the indicators' sampling errors within an area, pooled over the areas.
 
     Each area's own would be as noisy as its variances, and often singular.
     """
-    direct = options.direct
-    if not isinstance(direct, Estimates) or direct.errors is None:
+    origins = [response.origin for response in responses if response.origin]
+    if not origins:
         return None
-    position = np.full((len(names), len(rows)), -1)
-    numbered = replace(direct, table=direct.table.reset_index(drop=True))
-    for index, name in enumerate(names):
-        _, table, at = observed_rows(rows, name, replace(options, direct=numbered))
-        position[index, at] = table.index
-    errors, correlations = direct.errors.matched(direct.table), np.eye(len(names))
+    direct, position = origins[0][0], np.array([places for _, places in origins])
+    assert direct.errors is not None
+    errors, correlations = direct.errors.matched(direct.table), np.eye(len(responses))
     mse, n = (np.nan_to_num(direct.table[x].to_numpy(dtype=float)) for x in ("mse", "n"))
     # A pooled variance stands in where the sample shows none, and then shows no covariance either.
     shown = ~direct.table["status"].str.startswith(("no variation", "one cluster")).to_numpy(bool)
-    for i, j in zip(*np.triu_indices(len(names), 1), strict=True):
+    for i, j in zip(*np.triu_indices(len(responses), 1), strict=True):
         first, second = position[[i, j]][:, (position[[i, j]] >= 0).all(axis=0)]
         weights = n[first] * shown[first] * shown[second]
         spread = np.sqrt((weights @ mse[first]) * (weights @ mse[second]))
@@ -168,7 +169,7 @@ def sampling_correlations(rows: Rows, names: list[str], options: Options) -> Flo
         correlations[i, j] = correlations[j, i] = shared
     # Shares that add up to one are singular, so they are taken to be nearly so.
     lift = max(0.02 - np.linalg.eigvalsh(correlations)[0], 0)
-    return (correlations + lift * np.eye(len(names))) / (1 + lift)
+    return (correlations + lift * np.eye(len(responses))) / (1 + lift)
 
 
 def _indicator(response: str, known: list[str]) -> str:

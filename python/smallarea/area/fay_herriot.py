@@ -33,8 +33,8 @@ from smallarea.area.predictions import (
     coefficients,
     criteria,
 )
-from smallarea.area.problem import Problem, read_model
-from smallarea.area.reporting import Part, report
+from smallarea.area.problem import Part, Problem, read_model
+from smallarea.area.reporting import report
 from smallarea.area.responses import Response
 from smallarea.area.ridge import regularized
 from smallarea.data.read import Source

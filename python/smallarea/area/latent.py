@@ -21,7 +21,7 @@ from smallarea.area.predictions import (
     coefficients,
     criteria,
 )
-from smallarea.area.problem import Problem
+from smallarea.area.problem import Part, Problem
 from smallarea.numerics.latent import Effect, Graph, LatentModel, SpatialEffect
 from smallarea.results.factors import Factors
 from smallarea.runtime.methods import Fit
@@ -32,7 +32,7 @@ DRAWS = 200
 
 def prepare_latent(
     problem: Problem, design: Design, weights: Any, options: Options, pilot: Any
-) -> Fit[list[tuple[Problem, Fitted]]]:
+) -> Fit[list[Part]]:
     """With the neighbors' `weights` the effects are BYM2, and otherwise independent.
 
     `pilot` fits the plain model, which settles any sampling variances that follow the level.
@@ -42,7 +42,7 @@ def prepare_latent(
     effect = Effect(each, len(each)) if weights is None else SpatialEffect(each, Graph(weights))
     fit = partial(_fit, design, effect, order, options)
 
-    def run() -> list[tuple[Problem, Fitted]]:
+    def run() -> list[Part]:
         function = problem.original.function
         is_settled = function is None or function.own is None or function.is_rate
         return [fit(problem if is_settled else converge([problem], pilot)[0][0])]
@@ -50,9 +50,7 @@ def prepare_latent(
     return run
 
 
-def _fit(
-    design: Design, effect: Any, order: Any, options: Options, problem: Problem
-) -> tuple[Problem, Fitted]:
+def _fit(design: Design, effect: Any, order: Any, options: Options, problem: Problem) -> Part:
     original, working, scale = problem.original, problem.response, problem.scale
     seen, is_spatial = original.sampled, isinstance(effect, SpatialEffect)
     given: dict[str, Any]

@@ -16,7 +16,7 @@ import numpy as np
 
 from smallarea.area.options import Uncertainty
 from smallarea.area.predictions import Fitted
-from smallarea.area.problem import Problem
+from smallarea.area.problem import Part, Problem
 from smallarea.area.responses import Response
 from smallarea.runtime.arrays import Floats, divide
 
@@ -30,7 +30,7 @@ Fitter = Callable[[list[Response], Uncertainty | None, Fitted | None], list[Fitt
 
 def fit_problems(
     problems: Sequence[Problem], fitter: Fitter, uncertainty: Uncertainty
-) -> list[tuple[Problem, Fitted]]:
+) -> list[Part]:
     """Each problem as it was last linearized, and its fit."""
     problems, ratios, converged = converge(problems, fitter)
     fits = fitter([problem.response for problem in problems], uncertainty, None)

@@ -17,8 +17,8 @@ from smallarea.area.options import (
     Options,
     Structure,
 )
-from smallarea.area.problem import Problem, neighbor_weights
-from smallarea.area.reporting import Part, report
+from smallarea.area.problem import Part, Problem, neighbor_weights
+from smallarea.area.reporting import report
 from smallarea.area.scales import Log
 from smallarea.area.spatial_fay_herriot import prepare_spatial, spatial_uncertainty
 from smallarea.data.census import Census

@@ -131,8 +131,9 @@ def multivariate_fay_herriot(
     problems, designs, _ = zip(*for_each(read, names), strict=True)
     observed = np.column_stack([problem.response.sampled for problem in problems])
     design, effects = _stacked(designs, names), ResponseEffects(names, bool(correlated))
-    pooled = None if covariance else sampling_correlations(rows, names, options)
-    given = _correlations(rows, names, [problem.original for problem in problems], covariance or {})
+    originals = [problem.original for problem in problems]
+    pooled = None if covariance else sampling_correlations(originals)
+    given = _correlations(rows, names, originals, covariance or {})
     correlations, order = given if pooled is None else pooled, rows.areas.order()
 
     def fitter(

@@ -10,6 +10,7 @@ import numpy as np
 from smallarea.area.direct_results import from_direct
 from smallarea.area.inputs import Design, Rows
 from smallarea.area.options import Options
+from smallarea.area.predictions import Fitted
 from smallarea.area.responses import Response, effective_sizes, from_columns, read_bounds
 from smallarea.area.scales import Arcsine, Scale, scale_of
 from smallarea.area.variance_function import VarianceFunction
@@ -113,6 +114,10 @@ class Problem:
         problem = replace(self, original=replace(original, variance=after), response=response)
         problem = replace(problem, effective_sizes=prior_slope / before)
         return problem, after * prior_slope / (before * slope)
+
+
+#: A response and its fit.
+Part = tuple[Problem, Fitted]
 
 
 def _family(response: Response, options: Options) -> str:

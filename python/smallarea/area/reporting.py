@@ -8,19 +8,17 @@ from typing import Any
 import numpy as np
 
 from smallarea.area.inputs import Design
+from smallarea.area.joint_errors import interleaved, joint_errors, own_errors
 from smallarea.area.predictions import Fitted, Prediction
-from smallarea.area.problem import Problem
+from smallarea.area.problem import Part, Problem
 from smallarea.area.responses import Response
 from smallarea.area.scales import Scale
 from smallarea.indicators.measures import UNBOUNDED
 from smallarea.results.estimates import Estimates
-from smallarea.results.factors import Factors, fingerprint, one_each
 from smallarea.results.intervals import NORMAL_QUANTILE
-from smallarea.results.joint import JointErrors
-from smallarea.runtime.arrays import Floats, divide, floats
+from smallarea.runtime.arrays import Floats, divide
 from smallarea.runtime.errors import warn
 
-Part = tuple[Problem, Fitted]
 #: Rows with these statuses are never rated reliable.
 DOUBTS = ("extrapolated", "stopped", "boundary")
 
@@ -31,7 +29,7 @@ def report(parts: Sequence[Part], design: Design, method: str, complete: bool = 
     for message in dict.fromkeys(text for _, fit in parts for text in fit.warnings):
         warn(message)
     columns = [_columns(*part, design) for part in parts]
-    flat = {name: _interleaved([each[name] for each in columns]) for name in columns[0]}
+    flat = {name: interleaved([each[name] for each in columns]) for name in columns[0]}
     keys = parts[0][0].rows.keys(parts[0][0].original.name)
     if len(parts) > 1:
         names = np.tile([problem.original.name for problem, _ in parts], len(keys))
@@ -51,7 +49,7 @@ def report(parts: Sequence[Part], design: Design, method: str, complete: bool = 
         status=status,
         interval=(lower, upper) if fitted.has_mse else None,
         degrees_of_freedom=freedom,
-        errors=_joint_errors(parts, own),
+        errors=joint_errors(parts, own),
         method=method,
         uncertainty=fitted.uncertainty,
         parameters=fitted.parameters | {"family": parts[0][0].family},
@@ -61,12 +59,6 @@ def report(parts: Sequence[Part], design: Design, method: str, complete: bool = 
         doubts=DOUBTS
         + ("unsampled", "cut to range") * any(f.status == "boundary" for _, f in parts),
     )
-
-
-def _interleaved(arrays: list[Any]) -> Any:
-    if any(each is None for each in arrays):
-        return None
-    return arrays[0] if len(arrays) == 1 else np.column_stack(arrays).ravel()
 
 
 def _columns(problem: Problem, fitted: Fitted, design: Design) -> dict[str, Any]:
@@ -97,7 +89,7 @@ def _columns(problem: Problem, fitted: Fitted, design: Design) -> dict[str, Any]
         "n": original.n,
         "status": status,
         "freedom": prediction.freedom,
-        "own": _own_errors(fitted) + own_share * prediction.mse,
+        "own": own_errors(fitted) + own_share * prediction.mse,
         "direct": original.direct,
         "direct_variance": variance,
         "synthetic": synthetic,
@@ -145,48 +137,3 @@ def _of_finite_areas(
         )
     mse = rest**2 * mse
     return center, mse + added, center - below, center + above, divide(added, mse, 0.0)
-
-
-def _joint_errors(parts: Sequence[Part], own: Floats) -> JointErrors:
-    """Their pattern on the model's scale, which is later matched to each row's MSE."""
-    problems, first = [problem for problem, _ in parts], parts[0][1]
-    signs = floats([-1.0 if problem.scale.is_falling else 1.0 for problem in problems])
-    terms = {id(term): term for _, fitted in parts for term in fitted.shared}.values()
-    numbers = [np.ravel(first.parameters[name]) for name in ("beta", "area_variance")]
-    limits = None
-    if any(p.scale.name != "original" and p.scale.bounds != p.response.bounds for p in problems):
-        ends = np.tile([problem.scale.bounds for problem in problems], (len(problems[0].rows), 1))
-        limits = ends[:, 0], ends[:, 1]
-    return JointErrors.of(
-        *(_for_rows(term, parts, signs) for term in terms),
-        own=own,
-        signatures=signs[:, None] if first.has_own_errors else None,
-        # A what-if that changes only unsampled areas leaves the fit as it was.
-        fit=fingerprint(
-            np.concatenate(numbers).astype(np.float32), *first.parameters["beta"].index
-        ),
-        adds={p.original.name: p.original.adds for p in problems if p.original.adds},
-        sizes=_interleaved([problem.original.sizes for problem in problems]),
-        scales={p.original.name: p.scale.intervals for p in problems},
-        limits=limits,
-    )
-
-
-def _own_errors(fitted: Fitted) -> Floats:
-    mse = fitted.prediction.mse
-    if not fitted.has_own_errors:
-        return np.zeros(len(mse))
-    shared: Any = sum(np.einsum("ij,ij->i", t.loadings, t.loadings) for t in fitted.shared)
-    if fitted.shared and fitted.places is not None:
-        shared = shared[fitted.places]
-    return np.maximum(mse - shared, 0)
-
-
-def _for_rows(term: Factors, parts: Sequence[Part], signs: Floats) -> Factors:
-    """A source of error of some of the fits, with a row for each of the table's."""
-    if len(parts) == 1 and parts[0][1].places is None and signs[0] > 0:
-        return term
-    count = len(parts[0][0].rows)
-    places = [np.arange(count) if fit.places is None else fit.places for _, fit in parts]
-    has_it = [any(term is each for each in fit.shared) for _, fit in parts]
-    return term.mapped(one_each(_interleaved(places), len(term), np.tile(signs * has_it, count)))

@@ -14,7 +14,8 @@ from smallarea.area.variance_function import VarianceFunction
 from smallarea.data.columns import column, rows_named
 from smallarea.data.read import File, read
 from smallarea.indicators.measures import UNBOUNDED, Adds
-from smallarea.runtime.arrays import Flags, Floats, divide
+from smallarea.results.estimates import Estimates
+from smallarea.runtime.arrays import Flags, Floats, Ints, divide
 from smallarea.runtime.errors import InputError, for_each, real_number, warn
 
 #: How the US Census Bureau marks the margin of a figure that has no sampling error.
@@ -39,6 +40,8 @@ class Response:
     #: If there is one, it stands in for `variance`.
     function: VarianceFunction | None = None
     adds: Adds | None = None
+    #: The result that it came from, if that has joint errors, and each row's place there or -1.
+    origin: tuple[Estimates, Ints] | None = None
     #: Whether it is the mean of a count, such as visits to a doctor.
     is_count: bool = False
     #: Each row's population, where the model is given it.

@@ -14,16 +14,14 @@ import numpy as np
 from smallarea.area.inputs import Design
 from smallarea.area.options import Options
 from smallarea.area.predictions import Fitted, coefficient_factors, coefficients
-from smallarea.area.problem import Problem
+from smallarea.area.problem import Part, Problem
 from smallarea.runtime.arrays import Floats
 
 #: With fewer terms than this besides the intercept, nothing is gained (Stein, 1956).
 LEAST_TERMS = 3
 
 
-def regularized(
-    parts: list[tuple[Problem, Fitted]], design: Design, options: Options
-) -> list[tuple[Problem, Fitted]]:
+def regularized(parts: list[Part], design: Design, options: Options) -> list[Part]:
     """By default, only for a survey's own direct estimates."""
     ((problem, fitted),) = parts
     is_usual = options.direct is not None and problem.original.function is not None

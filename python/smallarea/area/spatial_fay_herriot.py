@@ -26,8 +26,8 @@ from smallarea.area.options import (
     Uncertainty,
     WithoutVariance,
 )
-from smallarea.area.problem import Problem, read_model
-from smallarea.area.reporting import Part, report
+from smallarea.area.problem import Part, Problem, read_model
+from smallarea.area.reporting import report
 from smallarea.area.ridge import regularized
 from smallarea.data.neighbors import Neighbors
 from smallarea.data.read import Source
