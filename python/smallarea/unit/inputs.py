@@ -102,14 +102,17 @@ class Inputs:
         columns: Sequence[str] = (),
         *,
         clusters: bool = False,
+        optional: Sequence[str] = (),
     ) -> Inputs:
         """Read and check everything, with one pass over the census.
 
         `columns` are what the model needs of the census, besides the formula's. With `clusters`,
-        the column of the survey's clusters is read too, if the census has one.
+        the column of the survey's clusters is read too, if the census has one, as are the
+        `optional` columns.
         """
         design = SurveyDesign.of(sample, options.survey, options.weighted, options.clustered)
-        optional = [design.column] if clusters and design.column and not options.size else []
+        if clusters and design.column and not options.size:
+            optional = [*optional, design.column]
         chosen, levels = chosen_indicators(options.indicators, sample), options.levels
         sizes = sorted({each.size for each in chosen if each.size is not None})
         if options.partial_census and (moving := [i.label for i in chosen if relative_lines(i)]):

@@ -2,12 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from smallarea.numerics.latent import LatentFit, LatentModel
+from smallarea.numerics.latent import (
+    Effect,
+    LatentDraws,
+    LatentFit,
+    LatentModel,
+    LatentPosterior,
+    SpatialEffect,
+)
 from smallarea.runtime.arrays import Floats, divide, floats
 from smallarea.unit.kernel import Draws, Population, Purpose, RandomTerm
 from smallarea.unit.survey_design import SurveyDesign
@@ -15,6 +23,58 @@ from smallarea.unit.transforms import Transform
 
 #: The areas' sampling rates join the model if their coefficient is this many standard errors.
 INFORMATIVE_RATES = 2.5
+
+
+@dataclass(frozen=True)
+class RatedModel:
+    """A `LatentModel` that has the areas' sampling rates as a last term, if they matter.
+
+    Where the areas that were sampled most differ from the rest, their mean is no one else's.
+    """
+
+    model: LatentModel
+    #: The fit behind the coefficients' design effect, if the design is complex.
+    point: LatentFit | None
+    terms: int
+    #: By sampled area, the last term. Then its deviation among all areas.
+    logs: Floats
+    deviation: float
+
+    @classmethod
+    def of(
+        cls,
+        x: Floats,
+        z: Floats,
+        weights: Floats,
+        effects: Sequence[Effect | SpatialEffect],
+        design: SurveyDesign,
+        rates: Floats,
+        **options: Any,
+    ) -> RatedModel:
+        logs = -np.log(rates)
+        logs -= np.average(logs, weights=1 / rates)
+        extra, terms = logs[design.area], x.shape[1]
+        point: LatentFit | None = None
+        if design.is_weighted and design.residuals(x, extra).std() > 1e-3 and len(logs) > terms + 5:
+            model = LatentModel(np.column_stack([x, extra]), effects, weights=weights, **options)
+            point = model.fit(z)
+        if point is None or point.beta[-1] ** 2 < INFORMATIVE_RATES**2 * point.covariance[-1, -1]:
+            model = LatentModel(x, effects, weights=weights, **options)
+            point = model.fit(z) if design.is_complex else None
+        return cls(model, point, terms, logs, np.average(logs**2, weights=1 / rates) ** 0.5)
+
+    def draw(
+        self, posterior: LatentPosterior, count: int, seed: int
+    ) -> tuple[LatentDraws, Floats, Floats]:
+        """Also what the rates add to each sampled area, and its deviation in any other."""
+        widening = self.point.design_effect() if self.point else None
+        found = posterior.draw(count, [seed, Purpose.PARAMETERS], widening)
+        # Centering the draws on the exact means rids the estimates of most simulation noise.
+        pairs = zip([found.beta, *found.effects], [posterior.beta, *posterior.effects], strict=True)
+        beta, *effects = (each - each.mean(axis=0) + mean for each, mean in pairs)
+        slope = beta[:, self.terms :].sum(axis=1)
+        found = replace(found, beta=beta[:, : self.terms], effects=effects)
+        return found, slope[:, None] * self.logs, np.abs(slope) * self.deviation
 
 
 @dataclass(frozen=True)
@@ -47,33 +107,14 @@ class EffectDraws:
         weights, effects = design.levels(
             residuals / np.sqrt(options.get("relative_variances", 1.0))
         )
-        # Where the areas that were sampled most differ from the rest, their mean is no one else's.
-        logs = -np.log(rates)
-        logs -= np.average(logs, weights=1 / rates)
-        extra, terms = logs[design.area], x.shape[1]
-        point: LatentFit | None = None
-        if design.is_weighted and design.residuals(x, extra).std() > 1e-3 and len(logs) > terms + 5:
-            model = LatentModel(np.column_stack([x, extra]), effects, weights=weights, **options)
-            point = model.fit(z)
-        if point is None or point.beta[-1] ** 2 < INFORMATIVE_RATES**2 * point.covariance[-1, -1]:
-            model = LatentModel(x, effects, weights=weights, **options)
-            point = model.fit(z) if design.is_complex else None
-        posterior = model.posterior(z)
-        found = posterior.draw(
-            count, [seed, Purpose.PARAMETERS], point.design_effect() if point else None
-        )
-        # Centering the draws on the exact means rids the estimates of most simulation noise.
-        pairs = zip([found.beta, *found.effects], [posterior.beta, *posterior.effects], strict=True)
-        beta, areas, *clusters = (each - each.mean(axis=0) + mean for each, mean in pairs)
-        slope, deviations = beta[:, terms:].sum(axis=1), np.zeros((count, 3))
+        rated = RatedModel.of(x, z, weights, effects, design, rates, **options)
+        found, shifts, spread = rated.draw(rated.model.posterior(z), count, seed)
+        (areas, *clusters), deviations = found.effects, np.zeros((count, 3))
         deviations[:, : len(effects)] = np.abs(np.hstack(found.roots)[..., 0])
-        deviations[:, 0] = np.hypot(
-            deviations[:, 0], slope * np.average(logs**2, weights=1 / rates) ** 0.5
-        )
+        deviations[:, 0] = np.hypot(deviations[:, 0], spread)
         deviations[:, 2] = np.sqrt(found.residual_variance) * is_gaussian
         within = clusters[0][..., 0] if clusters else np.zeros((count, 0))
-        areas = areas[..., 0] + slope[:, None] * logs
-        return cls(design, seed, beta[:, :terms], areas, within, deviations)
+        return cls(design, seed, found.beta, areas[..., 0] + shifts, within, deviations)
 
     @property
     def variances(self) -> Floats:
