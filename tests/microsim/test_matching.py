@@ -211,3 +211,43 @@ def test_a_job(job, tmp_path):
     table = pd.read_csv(tmp_path / "results" / "matched.csv")
     assert_allclose(table.groupby("id")["w"].sum(), RECIPIENTS["w"])
     assert len(pd.read_csv(tmp_path / "results" / "fit.csv")) == 6
+
+
+@pytest.mark.parametrize("ages", [2_000, 12], ids=["distinct", "tied"])
+def test_the_draw_among_the_nearest_undoes_oversampling(ages):
+    rng = np.random.default_rng(0)
+    is_ill = rng.random(2_000) < 0.6
+    donors = {"age": rng.integers(ages, size=2_000), "ill": 1 * is_ill, "w": 6.0 - 5 * is_ill}
+    recipients = {"age": rng.integers(ages, size=4_000)}
+    fused = sa.match(recipients, donors, "age", k=30, donor_weight="w").table
+    assert fused["ill"].mean() == pytest.approx(np.average(is_ill, weights=donors["w"]), abs=0.025)
+
+
+def spending(file):
+    return sa.direct(sa.Survey(file, "weight", area="town", psu="id"), sa.Mean("y"))
+
+
+def files(clusters):
+    rng = np.random.default_rng(0)
+    village = np.arange(120) % clusters
+    donors = {"x": rng.normal(size=120), "y": rng.normal(size=clusters)[village], "v": village}
+    recipients = {"id": range(1_000), "town": np.arange(1_000) % 4, "x": rng.normal(size=1_000)}
+    return pd.DataFrame(recipients).assign(weight=1.0), pd.DataFrame(donors)
+
+
+@pytest.mark.parametrize(("method", "clusters"), [("constrained", 120), ("nearest", 12)])
+def test_pooled_towns_share_the_donors_sampling_error(method, clusters):
+    recipients, donors = files(clusters)
+    survey = sa.Survey(donors, psu="v" if clusters < 120 else None)
+    fused = sa.match(recipients, survey, "x", method=method, columns="y", imputations=25)
+    nation = fused.pool(spending).aggregate("all").table
+    of_donors = sa.direct(survey, sa.Mean("y")).table["mse"][0]
+    assert 0.6 < nation["mse"][0] / of_donors < 1.8
+
+
+def test_imputations_from_the_same_donors_are_never_rated_reliable():
+    recipients, donors = files(120)
+    fused = sa.match(recipients, donors, "x", method="constrained", imputations=2, resample=False)
+    pooled = fused.pool(spending)
+    assert not pooled.complete
+    assert "resample=True" in pooled.uncertainty

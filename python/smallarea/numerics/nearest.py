@@ -122,13 +122,18 @@ class Neighborhoods:
         return sparse.csr_array(entries, shape=(len(self.level_of), self.cell_count))
 
     def draw(self, uniforms: Floats, weights: Floats) -> tuple[Ints, Floats]:
-        """For each query, a donor and its distance: a rank at random, then a tied donor by weight.
+        """For each query, a donor and its distance: a rank and then a tied donor, both by weight.
 
-        `uniforms` has a row a query and three columns.
+        A rank weighs as the mean of the donors tied there. `uniforms` has three columns.
         """
-        ranks = (uniforms[:, 0] * self.level_of.shape[1]).astype(np.intp)
+        mass, k = floats(np.bincount(self.cell_of, weights)), self.level_of.shape[1]
+        ranks: Any = (uniforms[:, 0] * k).astype(np.intp)
+        if k > 1 and np.ptp(weights) > 0:
+            sums = self._level_sums(np.column_stack([weights, np.ones(len(weights))]))
+            masses = (sums[:, 0] / sums[:, 1])[self.level_of].ravel()
+            starts = np.arange(len(self.level_of) + 1) * k
+            ranks = _pick(masses, starts, self.of_query, uniforms[:, 0]) % k
         level = self.level_of[self.of_query, ranks]
-        mass = floats(np.bincount(self.cell_of, weights))
         cell = self.cells[_pick(mass[self.cells], self.offsets, level, uniforms[:, 1])]
         members = np.argsort(self.cell_of, kind="stable")
         starts = np.append(0, np.cumsum(np.bincount(self.cell_of)))

@@ -28,12 +28,15 @@ class File:
     weight: Any
     ids: Codes
     weights: Floats
+    #: Each record's, if a `Survey` declares them.
+    clusters: Ints | None = None
 
     @classmethod
     def read(cls, source: Source, where: str, id: Any, weight: Any, keys: Sequence[str]) -> File:
         """A `Survey` brings its own id and weights."""
-        weights = None
+        weights = clusters = None
         if isinstance(source, Survey):
+            clusters = None if source.psu is None else source.sampling.cluster
             if weight is None:
                 weight, weights = source.weight, source.weight_values
             source, id = source.data, source.id if id is None else id
@@ -51,7 +54,7 @@ class File:
             )
         if not weights.any():
             raise InputError(f"Every weight in column '{weight}' of {where} is zero.")
-        return cls(frame, where, id, weight, ids, weights)
+        return cls(frame, where, id, weight, ids, weights, clusters)
 
     @cached_property
     def order(self) -> Ints:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
@@ -86,15 +87,15 @@ def match(
     standardize : bool
         Whether Euclidean and Manhattan gaps are in the donors' standard deviations.
     k : int
-        For "nearest", draw one of the `k` nearest. Ties are always drawn, in proportion to weight.
+        For "nearest", draw one of the `k` nearest, in proportion to weight. So are ties drawn.
     id, weight, donor_id, donor_weight : str, optional
         Each file's columns of ids and weights. A donor of weight zero gives nothing.
     imputations : int
         How many fused files to make. `Matches.pool` combines what is estimated from them.
     resample : bool, optional
         Whether each imputation starts from a bootstrap sample of each class's donors, so that
-        they differ by the donors' sampling error. By default if there are several, unless the
-        match is constrained.
+        they differ by the donors' sampling error. By default if there are several. The clusters of
+        a `Survey` are drawn whole.
     unmatched : {"refuse", "keep"}
         What to do with recipients whose class or key no donor has. "keep" leaves them blank.
     seed : int
@@ -120,7 +121,7 @@ def match(
     categorical = _names("categorical", categorical)
     _require_options(method, on, k, imputations, resample)
     one_of("standardize", standardize, [True, False])
-    seed = seed_of(seed)
+    seed, resample = seed_of(seed), imputations > 1 if resample is None else resample
     if method in ("exact", "random"):
         on, within = [], list(dict.fromkeys(on + within))
     on = [name for name in on if name not in within]
@@ -139,7 +140,8 @@ def match(
     def fused(links: Arrays) -> Matches:
         table = _with_unmatched(links, np.flatnonzero(classes.of_recipient < 0), imputations)
         shared = [] if method == "exact" else [*on, *within]
-        return _fused(table, taking, giving, donated, shared, {*categorical, *within}, method)
+        found = _fused(table, taking, giving, donated, shared, {*categorical, *within}, method)
+        return replace(found, resampled=resample)
 
     if method == "exact":
         return partial(fused, _exact(classes, giving, givers))
@@ -155,7 +157,8 @@ def match(
         metric,
         k,
         seed,
-        imputations > 1 and method != "constrained" if resample is None else resample,
+        resample,
+        None if giving.clusters is None else giving.clusters[givers],
     )
 
     def fit() -> Matches:

@@ -35,6 +35,8 @@ class Pairing:
     k: int
     seed: int
     resample: bool
+    #: Each donor's, if they were sampled in clusters.
+    clusters: Ints | None
 
     def links(self, constrained: bool, imputations: int, resources: Resources) -> Arrays:
         """Each link's `imputation`, `recipient`, `donor`, `distance` and `share`."""
@@ -49,7 +51,7 @@ class Pairing:
         return joined(parts) | {"imputation": np.repeat([chunk[0] for chunk in chunks], counts)}
 
     def pool(self, chunk: Chunk) -> Ints:
-        """The donors in the chunk's classes: themselves, or a bootstrap sample of each class."""
+        """The donors in the chunk's classes: themselves, or a bootstrap sample of them."""
         imputation, run = chunk
         classes = self.donors[:, -1]
         first = np.searchsorted(classes, self.recipients[run.start, -1], side="left")
@@ -60,7 +62,17 @@ class Pairing:
         rng = np.random.Generator(np.random.PCG64([self.seed, imputation, 0]).advance(int(first)))
         low = np.searchsorted(classes, classes[first:end], side="left")
         high = np.searchsorted(classes, classes[first:end], side="right")
-        return np.sort(low + (rng.random(end - first) * (high - low)).astype(np.intp))
+        drawn = np.sort(low + (rng.random(end - first) * (high - low)).astype(np.intp))
+        if self.clusters is None:
+            return drawn
+        count, rng = int(self.clusters.max()) + 1, np.random.default_rng([self.seed, imputation, 2])
+        copies = np.bincount(rng.integers(count, size=count), minlength=count)[self.clusters]
+        # A class that the clusters leave with too few donors keeps its own sample.
+        is_short = np.bincount(low - first, copies[first:end])[low - first] < self.k
+        copies = np.where(
+            is_short, np.bincount(drawn - first, minlength=end - first), copies[first:end]
+        )
+        return np.repeat(np.arange(first, end), copies)
 
     def stream(self, chunk: Chunk) -> np.random.Generator:
         return np.random.default_rng([self.seed, chunk[0], 1, chunk[1].start])

@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import html
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from smallarea.results import intervals
 from smallarea.results.estimates import Estimates, Text
+from smallarea.results.factors import Factors, fingerprint
+from smallarea.results.joint import JointErrors
 from smallarea.results.store import Saveable
 from smallarea.results.write import write_table
-from smallarea.runtime.arrays import divide
+from smallarea.runtime.arrays import Floats, divide
 from smallarea.runtime.errors import InputError, counted, listing, whole_number
 from smallarea.runtime.output import PathLike
 
@@ -41,6 +44,8 @@ class Matches(Saveable):
         The column of `table` that holds the weights.
     donors : int
         How many donors there were.
+    resampled : bool or None
+        Whether each imputation drew on a bootstrap sample of them. None in an older file.
     """
 
     table: pd.DataFrame
@@ -51,6 +56,7 @@ class Matches(Saveable):
     imputations: int
     weight: str | None
     donors: int
+    resampled: bool | None = field(default=None, kw_only=True)
 
     def completed(self, imputation: int = 1) -> pd.DataFrame:
         """One imputation's fused file. They are numbered from 1."""
@@ -82,6 +88,10 @@ class Matches(Saveable):
         estimate, mse = estimates.mean(axis=0), errors.mean(axis=0) + between
         freedom = (count - 1) * divide(mse, between, 1e4) ** 2
         lower, upper = intervals.symmetric(estimate, mse, freedom)
+        is_proper = self.method != "constrained" if self.resampled is None else self.resampled
+        omitted = "any bias from assuming conditional independence is left out"
+        if not is_proper:
+            omitted += ", and so is the donors' sampling error, which resample=True would add"
         return Estimates.build(
             keys,
             estimate,
@@ -92,10 +102,25 @@ class Matches(Saveable):
             interval=(np.fmin(lower, lowers.mean(axis=0)), np.fmax(upper, uppers.mean(axis=0))),
             method=first.method,
             uncertainty=f"{first.uncertainty} The variance between {count} imputations is added "
-            "by Rubin's rules; any bias from assuming conditional independence is left out.",
+            f"by Rubin's rules; {omitted}.",
+            degrees_of_freedom=freedom,
+            errors=self._pooled_errors(first, errors.mean(axis=0), estimates - estimate),
             bounds=first.bounds,
-            complete=first.complete,
+            complete=first.complete and is_proper,
+            doubts=first.doubts,
+            min_reliable_n=first.min_reliable_n,
         )
+
+    def _pooled_errors(self, first: Estimates, within: Floats, gaps: Floats) -> JointErrors | None:
+        """The first analysis's pattern at the mean of their MSEs, and the imputations' `gaps`."""
+        if first.errors is None or (errors := first.errors.following(first.table)) is None:
+            return None
+        errors, count = errors.matched(first.table.assign(mse=within)), len(gaps)
+        fit = (fingerprint(self.links["donor"]),)
+        between = Factors.of_replicates(gaps.T * np.sqrt((count + 1) / (count - 1)), "imputations")
+        terms = (*errors.terms, replace(between, fit=fit))
+        changed: Any = {"own": 0.0, "ends": None, "freedom_adds": False, "is_matched": False}
+        return replace(errors, terms=terms, fit=(*errors.fit, *fit), **changed)
 
     def summary(self) -> Text:
         """How the donors were used, and how well their distributions were kept."""
