@@ -93,6 +93,15 @@ class Geography:
             raise InputError(f"The geography has no level '{name}'. {advice}")
         return found
 
+    def above(self, level: Level) -> dict[str, pd.Series]:
+        """For each other level that `level` nests in, the unit that holds each of its own."""
+        found = ((outer, parents(level, outer)) for outer in self.levels[1:] if outer is not level)
+        return {
+            outer.name: pd.Series(outer.units.labels[up], level.units.labels)
+            for outer, up in found
+            if up is not None
+        }
+
 
 def coarser_levels(areas: Codes, names: list[str] | None, source: Source | None) -> list[Level]:
     """The levels that `names` asks for, or else all of `source`'s, with their units in order."""

@@ -47,14 +47,20 @@ class Correlation:
 
     value: float
     degrees_of_freedom: float = np.inf
+    #: The moment estimate, which may be negative, and its standard error.
+    moment: float = 0.0
+    error: float = 0.0
 
 
-def within_groups(residuals: Floats, group: Ints, pools: int) -> Correlation | None:
+def within_groups(
+    residuals: Floats, group: Ints, pools: int, expected: float = np.inf
+) -> Correlation | None:
     """Estimated from every pair of records in one group, so groups of one or two still count.
 
     The moment estimate can be negative, and cutting it at zero would claim that areas do not
-    differ. This is its posterior mean under a flat prior on [0, 1], with Satterthwaite's degrees of
-    freedom for its spread. None if no group has two records, or each pool is one group.
+    differ. This is its posterior mean on [0, 1], with Satterthwaite's degrees of freedom for its
+    spread. The prior is flat, or exponential if a value is `expected`. None if no group has two
+    records, or each pool is one group.
     """
     residuals, group = residuals[group >= 0], group[group >= 0]
     counts = np.bincount(group)
@@ -75,8 +81,9 @@ def within_groups(residuals: Floats, group: Ints, pools: int) -> Correlation | N
     empirical = np.sum((weight * (products - raw * pairs)) ** 2)
     if_normal = (weight**2) @ (pairs * (1 + np.maximum(counts - 1, 0) * max(raw, 0)) ** 2)
     error = np.sqrt(max(empirical, if_normal)) / (weight @ pairs) / kept
-    mean, variance = _truncated_moments(float(np.clip(estimate, -4 * error, 1)), error)
-    return Correlation(mean, max(2 * mean**2 / variance, FEWEST_DEGREES))
+    center = np.clip(estimate - error**2 / max(expected, 1e-12), -4 * error, 1)
+    mean, variance = _truncated_moments(float(center), error)
+    return Correlation(mean, max(2 * mean**2 / variance, FEWEST_DEGREES), estimate, error)
 
 
 def _truncated_moments(center: float, spread: float) -> tuple[float, float]:

@@ -25,6 +25,8 @@ class Grouping:
     description: str
     #: Whether they are no coarser than the domains.
     is_fine_enough: bool = True
+    #: Whether they are no finer, so that their differences lie outside any one domain.
+    are_whole_domains: bool = False
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,13 @@ class Domains:
     @cached_property
     def size(self) -> Floats:
         return self.level.sums(self.problem.linked.size)
+
+    @cached_property
+    def pool(self) -> Ints:
+        """The pool of each domain's largest area."""
+        order, pool = np.argsort(self.problem.linked.size), np.zeros(len(self), dtype=np.intp)
+        pool[self.level.of_area[order]] = self.problem.pools.of_area[order]
+        return pool
 
     @cached_property
     def known_cells(self) -> Flags:
@@ -101,13 +110,16 @@ class Domains:
         if survey.area is not None:
             codes, own = f"the survey's area codes '{survey.area}'", self._survey_level
             if own is not None and self.home is not None and not is_smallest:
-                found.append(Grouping(self.home, f"{codes}, grouped by {self.level.name}"))
+                found.append(
+                    Grouping(self.home, f"{codes}, grouped by {self.level.name}", True, True)
+                )
             if own is None:
                 codes += ", none of which is an area of the tables"
             elif outside := int((own.units.find(survey.areas[0].labels) < 0).sum()):
                 codes += f", {outside:,} of which are not in the tables"
             is_fine = own is None or parents(own, self.level) is not None
-            found.append(Grouping(survey.areas[1], codes, is_fine))
+            are_whole = is_smallest if own is None else parents(self.level, own) is not None
+            found.append(Grouping(survey.areas[1], codes, is_fine, are_whole))
         if survey.psu is not None:
             found.append(Grouping(survey.sampling.cluster, f"the survey's clusters '{survey.psu}'"))
         return sorted(found, key=lambda grouping: not grouping.is_fine_enough)

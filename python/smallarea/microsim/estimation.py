@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,19 +14,25 @@ from smallarea.data.columns import find_column
 from smallarea.data.read import Source, read
 from smallarea.data.survey import Survey
 from smallarea.indicators.binding import Request, bind
-from smallarea.indicators.measures import CustomMeasure, Measure, RatioMeasure
+from smallarea.indicators.measures import CustomMeasure, Line, Measure, OrderedMeasure, RatioMeasure
+from smallarea.microsim import relative_lines
 from smallarea.microsim.area_weights import AreaWeights
 from smallarea.microsim.domains import Domains
-from smallarea.microsim.error_model import ErrorModel, Parts, check_stated
+from smallarea.microsim.error_model import ErrorModel, check_stated
 from smallarea.microsim.evaluation import (
     Refit,
     evaluate,
     question,
-    replicate_variance,
+    replicate_errors,
     values_by_domain,
 )
-from smallarea.results import intervals
+from smallarea.microsim.joint_errors import SharedSampling, joint_errors
+from smallarea.microsim.mse_parts import Parts
+from smallarea.microsim.predictive import interval
+from smallarea.microsim.relative_lines import LineError, lines_of
+from smallarea.microsim.within_areas import AreaEffects
 from smallarea.results.estimates import Estimates, grid_keys
+from smallarea.results.joint import JointErrors
 from smallarea.runtime.arrays import Floats, divide
 from smallarea.runtime.errors import InputError, counted, listing, one_of, together
 from smallarea.runtime.resources import Resources
@@ -34,48 +41,110 @@ from smallarea.runtime.resources import Resources
 JACKKNIFE_GROUPS = 40
 
 
-def estimate(
-    weights: AreaWeights,
-    indicators: Sequence[Any],
-    by: str | Sequence[str] | None,
-    level: str | None,
-    data: Source | None,
-    variance: str,
-    stated: dict[str, Any],
-    resources: Resources,
-) -> Estimates:
-    survey = weights.survey if data is None else _what_if(weights.survey, data)
-    request, units = together(
-        lambda: bind(indicators, survey, by), lambda: weights.geography.level(level)
-    )
-    measures = request.measures
-    check_stated(stated, {measure.name for measure in measures})
-    survey = _with_variance(survey, measures, variance)
-    problem = weights.problem
-    domains = Domains(units, survey, problem, weights.fitted.totals)
+@dataclass(frozen=True)
+class Options:
+    """Those of `Weights.estimate`."""
 
-    asked = question(problem, survey, measures)
-    solution = weights.fitted.solution(problem)
-    figures = evaluate(asked, solution, domains.level, domains.misfit[0], resources)
-    values, replicated = figures["value"], None
-    if survey.replicates is not None:
-        refit = Refit(problem, asked, domains.level)
-        replicated = replicate_variance(refit, survey, values, resources)
-    model = ErrorModel(domains, stated)
-    parts = [
-        model.parts(
-            measure,
-            {name: figure[:, at] for name, figure in figures.items()},
-            None if replicated is None else replicated[:, at],
-        )
-        for at, measure in enumerate(measures)
+    by: str | Sequence[str] | None
+    level: str | None
+    data: Source | None
+    variance: str
+    area_variance: Any
+    icc: Any
+    spread: str
+
+
+def estimate(
+    weights: AreaWeights, indicators: Sequence[Any], options: Options, resources: Resources
+) -> Estimates:
+    survey = weights.survey if options.data is None else _what_if(weights.survey, options.data)
+    request, units, _ = together(
+        lambda: bind(indicators, survey, options.by),
+        lambda: weights.geography.level(options.level),
+        lambda: one_of("spread", options.spread, ["within", "pooled"]),
+    )
+    stated = {"area_variance": options.area_variance, "icc": options.icc}
+    check_stated(stated, {measure.name for measure in request.measures})
+    survey = _with_variance(survey, request.measures, options.variance)
+    pooled = request.measures
+    if (survey.weight_values == 1).all() and any(map(lines_of, pooled)):
+        national = relative_lines.national_weights(weights)
+        pooled = bind(indicators, survey, options.by, national).measures
+        pooled = [relative_lines.calibrated(measure, weights, national) for measure in pooled]
+    domains = Domains(units, survey, weights.problem, weights.fitted.totals)
+    model = ErrorModel(domains, stated, pooled)
+    effects = model.area_effects() if options.spread == "within" else {}
+    measures = [
+        effects[each.name].removed(each)
+        if isinstance(each, OrderedMeasure) and each.name in effects
+        else each
+        for each in pooled
     ]
-    mse = np.column_stack([part.mse for part in parts])
+    shared = SharedSampling(domains, weights.fitted.spread)
+    values, sizes, parts = _evaluated(weights, measures, model, shared, resources)
+    for at, measure in enumerate(pooled):
+        if isinstance(measure, OrderedMeasure) and (found := effects.get(measure.name)):
+            values[:, at], parts[at] = model.with_area_effect(
+                found, measure, values[:, at], parts[at]
+            )
+    errors = joint_errors(domains, shared, parts, sizes=sizes, adds=request.adds)
+    statement = _statement(weights, domains, parts) + _notes(pooled, effects, model)
+    return _assemble(weights, request, domains, values, parts, errors, statement)
+
+
+def _evaluated(
+    weights: AreaWeights,
+    measures: list[Measure],
+    model: ErrorModel,
+    shared: SharedSampling,
+    resources: Resources,
+) -> tuple[Floats, Floats, list[Parts]]:
+    """The figures and their weights in a larger area's, with a row a domain, and their errors."""
+    domains, problem = model.domains, weights.problem
+    asked, solution = question(problem, domains.survey, measures), weights.fitted.solution(problem)
+    moments = evaluate(asked, solution, domains.level, domains.misfit[0], resources)
+    values, errors = moments["value"].copy(), None
+
+    def values_of(others: list[Measure]) -> Floats:
+        plain = replace(asked, measures=others)
+        return evaluate(plain, solution, domains.level, None, resources)["value"]
+
+    slopes = relative_lines.slopes(measures, values, values_of)
+    if domains.survey.replicates is not None:
+        refit = Refit(problem, asked, domains.level)
+        errors = replicate_errors(refit, domains.survey, values, slopes, resources)
+    parts = []
+    for at, measure in enumerate(measures):
+        own = {name: moment[:, at] for name, moment in moments.items()}
+        part = model.parts(measure, own, None if errors is None else errors[:, at])
+        if errors is None and slopes[at]:
+            part = _with_lines(part, lines_of(measure), slopes[at], shared)
+        parts.append(part)
+    is_ratio = np.array([measure.adds == "ratio" for measure in measures])
+    sizes = np.where(is_ratio, moments["denominator"], moments["count"])
     if weights.selection is not None:
-        whole = _whole_values(weights, measures, domains)
+        whole, sizes = _whole_values(weights, measures, domains)
         # What selection did to each estimate is known exactly: it moved it from the fractional one.
-        values, mse = whole, mse + (whole - values) ** 2
-    return _assemble(weights, request, domains, values, mse, parts)
+        moves = (whole - values).T
+        values, parts = whole, [replace(p, selection=d) for p, d in zip(parts, moves, strict=True)]
+    return values, sizes, parts
+
+
+def _with_lines(
+    part: Parts, lines: Sequence[Line], slopes: list[Floats], shared: SharedSampling
+) -> Parts:
+    """A sample with too many poor also has too low a median, so the two errors partly cancel."""
+    problem, design = shared.domains.problem, shared.domains.survey.sampling
+    figure, pool = problem.weights * part.residuals, problem.pools.of_record
+    errors, added = [], np.zeros(len(part.sampling))
+    for line, slope in zip(lines, slopes, strict=True):
+        error = LineError.of(slope, problem.weights * line.influence, figure, pool, design)
+        along = shared.basis @ (error.covariances @ shared.of_pools())
+        added += slope * (
+            slope * error.variance + 2 * np.sqrt(part.sampling * shared.share) * along
+        )
+        errors.append(error)
+    return replace(part, lines=tuple(errors), line=added)
 
 
 def _what_if(survey: Survey, data: Source) -> Survey:
@@ -117,24 +186,28 @@ def _with_variance(survey: Survey, measures: list[Measure], variance: str) -> Su
     return survey
 
 
-def _whole_values(weights: AreaWeights, measures: list[Measure], domains: Domains) -> Floats:
+def _whole_values(
+    weights: AreaWeights, measures: list[Measure], domains: Domains
+) -> tuple[Floats, Floats]:
     assert weights.selection is not None
     counts, values = weights.selection.counts, np.empty((len(domains), len(measures)))
 
-    def total(measure: Measure, per_unit: Floats) -> Floats:
+    def total(measure: Measure, per_unit: Any) -> Floats:
         return domains.level.sums(counts @ measure.by_record(per_unit, counts.shape[1]))
 
-    others = []
+    others, sizes = [], np.empty_like(values)
     for at, measure in enumerate(measures):
+        below: Any = getattr(measure, "denominator", None)
+        sizes[:, at] = total(measure, 1.0 if below is None else below)
         if isinstance(measure, RatioMeasure):
-            below = 1.0 if measure.denominator is None else total(measure, measure.denominator)
-            values[:, at] = divide(total(measure, measure.numerator), below)
+            divisor = 1.0 if below is None else sizes[:, at]
+            values[:, at] = divide(total(measure, measure.numerator), divisor)
         else:
             others.append(at)
     if others:
         chosen = [measures[at] for at in others]
         values[:, others] = values_by_domain(chosen, weights._rows, domains.level.of_area)
-    return values
+    return values, sizes
 
 
 def _assemble(
@@ -142,32 +215,35 @@ def _assemble(
     request: Request,
     domains: Domains,
     values: Floats,
-    mse: Floats,
     parts: list[Parts],
+    errors: JointErrors,
+    statement: str,
 ) -> Estimates:
     values = np.where(np.isfinite(values), values, np.nan)
-    mse = np.where(np.isnan(values), np.nan, mse)
-    freedom = np.column_stack([part.degrees_of_freedom for part in parts])
-    lower, upper = intervals.symmetric(values, mse, freedom)
-    rates = np.array([measure.bounds == (0, 1) for measure in request.measures])
-    lower[:, rates], upper[:, rates] = intervals.wilson(
-        values[:, rates], mse[:, rates], freedom[:, rates]
-    )
+    mse = np.where(np.isnan(values), np.nan, np.column_stack([part.mse for part in parts]))
+    ends = map(interval, values.T, parts, (measure.bounds for measure in request.measures))
+    lower, upper = np.stack([np.array(pair) for pair in ends], axis=2)
+    if not any(part.between.any() or part.own.any() for part in parts):
+        rates = [name for name, bounds in request.bounds.items() if bounds == (0, 1)]
+        errors = replace(errors, scales=dict.fromkeys(rates, "wilson"))
 
     status = np.where(domains.size == 0, "empty", "ok").astype(object)
     for name in ("relaxed", "stopped"):
         status[domains.level.sums((weights.fit["status"] == name).to_numpy(float)) > 0] = name
     undefined = np.isnan(values) & (domains.size > 0)[:, None]
+    # That of a total is the variance of its mean.
+    is_total = np.array([measure.adds == "total" for measure in request.measures])
+    sizes, between = errors.sizes.reshape(values.shape), np.array([p.between for p in parts]).T
+    typical = pd.DataFrame(divide(between, np.where(is_total, sizes**2, sizes != 0))).median()
     by_figure = {
-        name: [getattr(part, field) for part in parts]
-        for name, field in [("icc", "correlation"), ("area_variance", "area_variance")]
+        "icc": [part.correlation for part in parts],
+        "area_variance": list(typical.fillna(0)),
     }
     keys = grid_keys(domains.level.units.labels, request.keys)
-    split = {
-        name: np.column_stack([getattr(part, name) for part in parts]).ravel() for name in _PARTS
-    }
-    if weights.selection is not None:
-        split["selection"] = np.maximum(mse.ravel() - sum(split.values()), 0)
+    splits = [part.split for part in parts]
+    split = {name: np.column_stack([each[name] for each in splits]).ravel() for name in splits[0]}
+    if weights.selection is None:
+        del split["selection"]
     return Estimates.build(
         keys,
         values,
@@ -176,15 +252,14 @@ def _assemble(
         status=np.where(undefined, "undefined", status[:, None]).ravel(),
         interval=(lower, upper),
         method="reweight" if weights.selection is None else "synthesize",
-        uncertainty=_statement(weights, domains, parts),
+        degrees_of_freedom=np.column_stack([part.degrees_of_freedom for part in parts]),
+        errors=errors,
+        uncertainty=statement,
         complete=all(part.source is not None and part.source.is_fine_enough for part in parts),
         bounds=request.bounds,
         parameters={name: _by_figure(found, request) for name, found in by_figure.items()},
         details={"mse_parts": keys.assign(**split)},
     )
-
-
-_PARTS = ("sampling", "between", "own", "misfit")
 
 
 def _by_figure(values: list[float], request: Request) -> float | pd.Series:
@@ -205,7 +280,7 @@ def _statement(weights: AreaWeights, domains: Domains, parts: list[Parts]) -> st
     how = f"{counted(len(replicates), 'recalibrated replicate')}" if replicates else "linearization"
     covered = [f"sampling error (by {how})"]
     covered += ["the noise of selecting whole records"] * (weights.selection is not None)
-    covered += ["the bias from cells that gave way"] * any(part.misfit.any() for part in parts)
+    covered += ["the bias from cells that gave way"] * any(part.bias.any() for part in parts)
     if source is None or any(part.source is None for part in parts):
         others = f", with {' and '.join(covered[1:])}" if covered[1:] else ""
         return (
@@ -223,3 +298,17 @@ def _statement(weights: AreaWeights, domains: Domains, parts: list[Parts]) -> st
         omitted = f"the variation among smaller areas inside those, as well as {omitted}"
     listed = " and ".join(filter(None, [", ".join(covered[:-1]), covered[-1]]))
     return f"The MSE covers {listed}; it leaves out {omitted}."
+
+
+def _notes(measures: list[Measure], effects: dict[str, AreaEffects], model: ErrorModel) -> str:
+    notes = []
+    if any(map(lines_of, measures)):
+        has_weights = (model.domains.survey.weight_values != 1).any()
+        origin = "the survey's own weights" if has_weights else "all the areas' tables together"
+        notes.append(f"The national median is that under {origin}, and its error is included.")
+    spreads = dict.fromkeys(m.name for m in measures if not isinstance(m, RatioMeasure))
+    if taken := [name for name in spreads if name in effects]:
+        notes.append(f"The spread between areas is taken out of {listing(taken)}.")
+    if (left := [n for n in spreads if n not in effects]) and not model.domains.are_sampled_whole:
+        notes.append(f"The records behind {listing(left)} carry the spread between areas too.")
+    return "".join(f" {note}" for note in notes)

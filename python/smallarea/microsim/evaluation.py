@@ -16,6 +16,7 @@ from smallarea.data.survey import Survey
 from smallarea.indicators.measures import CustomMeasure, Measure, OrderedMeasure, RatioMeasure
 from smallarea.microsim.fractional import solve
 from smallarea.microsim.problem import CHUNK, REMOTE_CHUNKS, Problem, Records, cut
+from smallarea.microsim.relative_lines import lines_of
 from smallarea.numerics.chunks import gather
 from smallarea.runtime.arrays import Flags, Floats, Ints, floats, u32
 from smallarea.runtime.checkpoints import Arrays
@@ -162,15 +163,26 @@ class Refit:
     level: Level
 
 
-def replicate_variance(
-    refit: Refit, survey: Survey, estimates: Floats, resources: Resources
+def replicate_errors(
+    refit: Refit,
+    survey: Survey,
+    estimates: Floats,
+    slopes: list[list[Floats]],
+    resources: Resources,
 ) -> Floats:
-    """Every replicate of `survey` is fitted to every area afresh."""
+    """Domain x measure x replicate, scaled so that their squares add up to the variance.
+
+    Every replicate of `survey` is fitted to every area afresh. `slopes` are by the poverty lines.
+    """
     assert survey.replicates is not None
     weights = list(replicate_weights(survey))
     sizes = [1] * len(weights)
     parts = resources.run(refit_replicate, refit, weights, "Refitting replicates", sizes=sizes)
     values = np.array([part.pop("values") for part in parts])
+    for at, measure in enumerate(refit.asked.measures):
+        for line, slope in zip(lines_of(measure), slopes[at], strict=True):
+            moved = [(each - refit.problem.weights) @ line.influence for each in weights]
+            values[:, :, at] += np.outer(moved, slope)
     lost = np.isnan(values) & ~np.isnan(estimates)
     if lost.any():
         warn(
@@ -178,7 +190,9 @@ def replicate_variance(
             "replicates have none. Their variance comes from the other replicates."
         )
     share = np.maximum(1 - lost.mean(axis=0), 1 / len(values))
-    return survey.replicates.variance(estimates, np.where(lost, estimates, values)) / share
+    values = np.where(lost, estimates, values)
+    values -= values.mean(axis=0) if survey.replicates.about_mean else estimates
+    return np.moveaxis(values, 0, 2) * np.sqrt(survey.replicates.scales / share[..., None])
 
 
 def refit_replicate(refit: Refit, weights: Floats, work: Work) -> Arrays:

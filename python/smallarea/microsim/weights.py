@@ -14,7 +14,7 @@ from smallarea.data.read import Source
 from smallarea.indicators.kinds import Indicator
 from smallarea.microsim.area_weights import AreaWeights
 from smallarea.microsim.assessment import cell_table
-from smallarea.microsim.estimation import estimate
+from smallarea.microsim.estimation import Options, estimate
 from smallarea.microsim.fractional import solve
 from smallarea.microsim.population import SyntheticPopulation, batches
 from smallarea.microsim.selection import Search, select, trace
@@ -97,6 +97,7 @@ class Weights(AreaWeights, Saveable):
         variance: Literal["auto", "linearization", "replicates"] = "auto",
         area_variance: float | dict[str, float] | None = None,
         icc: float | dict[str, float] | None = None,
+        spread: Literal["within", "pooled"] = "within",
         threads: int | None = None,
         executor: Executor | None = None,
         progress: bool | None = None,
@@ -120,12 +121,14 @@ class Weights(AreaWeights, Saveable):
             How much areas differ in ways that the tables do not show: as a variance of the area
             mean, or as a share of the residual variance. By default it is estimated from the
             survey's area codes, or else its clusters.
+        spread : {"within", "pooled"}
+            For quantiles and inequality. "within" takes out the spread between areas that borrowed
+            records carry, if the survey has area codes. "pooled" takes the records as they are.
         threads, executor, progress : optional
             As in `reweight`.
         """
-        resources = Resources(threads, executor, progress)
-        stated = {"area_variance": area_variance, "icc": icc}
-        return estimate(self, indicators, by, level, data, variance, stated, resources)
+        options = Options(by, level, data, variance, area_variance, icc, spread)
+        return estimate(self, indicators, options, Resources(threads, executor, progress))
 
     def integerize(
         self,

@@ -176,6 +176,7 @@ def _subtract(
         fit=errors.fit,
         adds=adds,
         sizes=sizes,
+        levels=errors.levels,
         size_terms=mapped(errors.size_terms, picks),
         own_stands_in=errors.own_stands_in and other.errors.own_stands_in and bool(same_area.all()),
         freedom_adds=errors.freedom_adds and other.errors.freedom_adds and not are_paired,

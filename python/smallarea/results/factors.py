@@ -100,7 +100,9 @@ class Factors:
         if series is not None:
             series = series[np.append(matrix.indices, 0)[matrix.indptr[:-1]]]
         # Fewer rows are multiplied out, unless each would then repeat loadings that they share.
-        if picks.shape[0] < self.loadings.shape[0] >= picks.size:
+        count, width = self.loadings.shape
+        size = min(picks.size * self.loadings.size / max(count, 1), picks.shape[0] * width)
+        if picks.shape[0] < count and size <= picks.size + self.loadings.size:
             return replace(self, loadings=_product(picks, self.loadings), picks=None, series=series)
         return replace(self, picks=picks, series=series)
 
