@@ -11,6 +11,7 @@ sample, so its figure is the roughest. The what-if is a payment and a tax.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -59,6 +60,32 @@ def composite(world: World) -> Trial:
     return Trial(sa.composite(own.result, model.result), sa.composite(own.what_if, model.what_if))
 
 
+def _weights(world: World, method: Callable[..., sa.Weights] = sa.reweight) -> sa.Weights:
+    tables = {name: world.census.value_counts(["area", name]) for name in ("tenure", "band")}
+    return method(world.survey, sa.Constraints({n: t.reset_index() for n, t in tables.items()}))
+
+
+def reweight(world: World, method: Callable[..., sa.Weights] = sa.reweight) -> Trial:
+    return paired(_weights(world, method).estimate)
+
+
+def reweighted_poverty(world: World) -> Trial:
+    weights, columns = _weights(world), ("y", "reformed")
+    results = [weights.estimate(sa.Poverty(name, sa.OfMedian(0.9))) for name in columns]
+    poor = world.census[list(columns)].apply(lambda values: values < 0.9 * values.median())
+    return Trial(*results, *(poor[name].groupby(world.census["area"]).mean() for name in columns))
+
+
+def spree(world: World) -> Trial:
+    """The share of owners with `y` above 62, from the areas' tables of tenure alone."""
+    census, sample = (f.assign(high=f["y"] > 62) for f in (world.census, world.sample))
+    margin = census.value_counts(["area", "tenure"]).reset_index()
+    result = sa.spree(replace(world, sample=sample).survey, [margin], "high")
+    rows = result.table.query("indicator == 'proportion' and tenure == 'own' and high == True")
+    truth = census[census["tenure"] == "own"].groupby("area")["high"].mean()
+    return Trial(replace(result, table=rows), truth=truth)
+
+
 #: To add a method, give it a function from a `World` to a `Trial`, and the designs that it serves.
 CASES: dict[str, tuple[Callable[[World], Trial], tuple[str, ...]]] = {
     "direct": (direct, ("every area", "villages")),
@@ -67,6 +94,10 @@ CASES: dict[str, tuple[Callable[[World], Trial], tuple[str, ...]]] = {
     "greg": (greg, DESIGNS),
     "synthetic": (synthetic, DESIGNS),
     "composite": (composite, DESIGNS),
+    "reweight": (reweight, DESIGNS),
+    "reweight, relative poverty": (reweighted_poverty, ("one area in four",)),
+    "synthesize": (partial(reweight, method=sa.synthesize), ("one area in four",)),
+    "spree": (spree, DESIGNS),
 }
 
 

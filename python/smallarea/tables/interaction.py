@@ -23,6 +23,8 @@ class Interaction:
     errors: Floats
     #: The covariance between groups, if a multilevel model was fitted.
     between: Floats | None = None
+    #: The part of each group's `errors` that comes from the nation's mean, which all share.
+    common: Floats | None = None
 
 
 def estimate_interaction(counts: Floats, logits: Logits, shrink: bool) -> Interaction:
@@ -46,7 +48,8 @@ def estimate_interaction(counts: Floats, logits: Logits, shrink: bool) -> Intera
     flags = unsampled.repeat(counts.shape[2] - 1, axis=1)
     both, neither = (side[:, :, None] & side[:, None, :] for side in (flags, ~flags))
     shares = np.where(unsampled[..., None], model.shares, direct.shares)
-    return Interaction(shares, both * model.errors + neither * direct.errors, model.between)
+    errors = both * model.errors + neither * direct.errors
+    return Interaction(shares, errors, model.between, both * model.common)
 
 
 def _direct(counts: Floats, logits: Logits) -> Interaction:
@@ -62,11 +65,11 @@ def _multilevel(counts: Floats, logits: Logits) -> Interaction:
     between = fit_covariance(model.equations, components, int(sampled.sum()))
     model.find_modes(between, 1e-9)
     coordinates = np.tile(model.mean, (len(counts), 1))
-    errors = np.tile(between + model.mean_error, (len(counts), 1, 1))
-    kept = np.eye(len(between)) - between @ model.weights
+    kept = np.tile(np.eye(len(between)), (len(counts), 1, 1))
+    kept[sampled] -= between @ model.weights
     coordinates[sampled] = model.coordinates
-    errors[sampled] = kept @ between + kept @ model.mean_error @ kept.swapaxes(1, 2)
-    return Interaction(logits.shares(coordinates), errors, between)
+    common = kept @ model.mean_error @ kept.swapaxes(1, 2)
+    return Interaction(logits.shares(coordinates), kept @ between + common, between, common)
 
 
 class _Model:

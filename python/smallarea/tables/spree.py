@@ -24,6 +24,7 @@ from smallarea.tables.engine import Settings, solve
 from smallarea.tables.interaction import estimate_interaction
 from smallarea.tables.logits import deviations
 from smallarea.tables.samples import Sample
+from smallarea.tables.spree_errors import joint_errors
 from smallarea.tables.spree_inputs import Inputs
 from smallarea.tables.spree_results import Variation
 
@@ -134,12 +135,13 @@ def spree(
         tables, met = scaled(interaction.shares)
         estimates, errors = tables, freedom.restrict(interaction.errors)
         spread = known or _sample_variation(inputs, freedom, tables, errors)
-        variances = freedom.variances(tables, inputs.group_of_area, errors + spread.covariance)
+        variances = freedom.variances(tables, inputs.group_of_area, errors, spread.covariance)
+        shown = interaction
         if source == "independence":
             # The national interaction still says where the truth lies, and so how far off this is.
-            interaction = replace(interaction, shares=flat, errors=0 * interaction.errors)
+            shown = replace(interaction, shares=flat, errors=0 * interaction.errors)
             estimates, met = scaled(flat)
-        ratios = spree_results.odds_ratios(inputs, interaction, baseline)
+        ratios = spree_results.odds_ratios(inputs, shown, baseline)
         details = {"fit": met, "odds_ratios": ratios}
         details |= {"reconciled": reconciled} if len(reconciled) else {}
         parameters: dict[str, Any] = {"source": source, "design_effect": design_effect}
@@ -151,8 +153,11 @@ def spree(
             parameters |= {f"{name}_sd": value for name, value in within.items()}
         if truth is not None:
             parameters |= spree_results.accuracy(inputs, estimates, truth)
+        joint = joint_errors(
+            inputs, freedom, interaction, spread.covariance, tables, estimates, variances
+        )
         return Estimates.build(
-            **spree_results.columns(inputs, problem, estimates, tables, variances, met),
+            **spree_results.columns(inputs, problem, estimates, tables, variances, met, joint),
             method="spree",
             uncertainty=spree_results.uncertainty(inputs, problem, spread),
             complete=spread.missing is None,

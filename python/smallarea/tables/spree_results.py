@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ import pandas as pd
 from smallarea.data.read import Source
 from smallarea.results import intervals
 from smallarea.results.estimates import grid_keys
+from smallarea.results.joint import JointErrors
 from smallarea.runtime.arrays import Floats, divide
 from smallarea.tables import measures
 from smallarea.tables.combinations import grid
@@ -41,6 +42,7 @@ def columns(
     centers: Floats,
     variances: Floats,
     fit: pd.DataFrame,
+    errors: JointErrors,
 ) -> dict[str, Any]:
     """The arguments of `Estimates.build`. The truth lies about `centers`, with `variances`."""
     low, high = _bounds(inputs, problem, estimates, fit)
@@ -56,12 +58,14 @@ def columns(
     cells = pd.concat(
         {"count": inputs.cell_labels, "proportion": inputs.cell_labels}, names=["indicator"]
     )
+    least, most = (side_by_side(end, divide(end, sizes)) for end in (low, high))
     status, sampled = _status(inputs, fit), _sampled(inputs, sizes.shape)
     return {
         "keys": grid_keys(inputs.places.labels(), cells.reset_index(0)),
         "estimate": side_by_side(estimates, divide(estimates, sizes)),
         "mse": side_by_side(mse, divide(mse, sizes**2)),
         "interval": tuple(side_by_side(end, divide(end, sizes)) for end in (lower, upper)),
+        "errors": replace(errors, limits=(least, most)),
         "n": side_by_side(sampled, sampled),
         "status": STATUSES.take(
             side_by_side(status, np.where(sizes > 0, status, len(STATUSES) - 1))
@@ -95,7 +99,9 @@ def _interval(
     The model's error is normal on that scale. For chance, the reach is that of Wilson's interval.
     """
     below, above = np.maximum(centers - low, 0), np.maximum(high - centers, 0)
-    model, chance = np.sqrt(variances) * divide(below + above, below * above, 0.0)
+    model, chance = np.sqrt([variances[:2].sum(axis=0), variances[2]]) * divide(
+        below + above, below * above, 0.0
+    )
 
     def limits(quantile: Any) -> list[Floats]:
         reach = np.minimum(np.hypot(quantile * model, 2 * np.arcsinh(quantile * chance / 2)), 50)

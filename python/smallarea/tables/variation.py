@@ -63,17 +63,17 @@ class Freedom:
         spill = self.fixed @ invert(self.fixed.T @ cross) @ cross.swapaxes(1, 2) @ self.free
         return self.free.T @ full @ (self.free - spill), self.free - spill
 
-    def variances(self, tables: Floats, group: Ints, errors: Floats) -> Floats:
-        """Each cell's variance from `errors`, which is each group's S, and from chance."""
-        basis, result = self.cell_basis, np.empty((2, len(tables), tables[0].size))
-        for block in _blocks(len(tables), self.most_areas):
-            information = self.information(tables[block])[0]
-            parts = np.stack([information @ errors[group[block]] @ information, information])
-            result[:, block] = ((basis @ parts) * basis).sum(axis=3)
-        return np.where(tables > 0, np.maximum(result, 0).reshape(2, *tables.shape), 0.0)
+    def variances(self, tables: Floats, group: Ints, errors: Floats, spread: Floats) -> Floats:
+        """Each cell's variance from its group's `errors`, from the `spread`, and from chance."""
+        basis, result = self.cell_basis, np.empty((3, len(tables), tables[0].size))
+        for block in blocks(len(tables), self.most_areas):
+            slopes = basis @ self.information(tables[block])[0]
+            others = (slopes @ errors[group[block]], slopes @ spread, basis[None])
+            result[:, block] = [(slopes * other).sum(axis=2) for other in others]
+        return np.where(tables > 0, np.maximum(result, 0).reshape(3, *tables.shape), 0.0)
 
 
-def _blocks(count: int, length: int) -> Iterator[slice]:
+def blocks(count: int, length: int) -> Iterator[slice]:
     return (slice(start, start + length) for start in range(0, count, length))
 
 
