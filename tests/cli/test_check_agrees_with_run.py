@@ -10,6 +10,7 @@ from support import every_job
 from support.every_job import FAULTS, SOUND
 
 pytestmark = pytest.mark.filterwarnings("ignore::smallarea.SmallAreaWarning")
+GINI = {"indicators": [{"kind": "gini", "column": "income"}]}
 
 
 @pytest.fixture
@@ -65,6 +66,24 @@ def test_another_spelling_of_an_option_passes_both(both, method, options):
         ("synthesize", {"write": [{"path": "a.txt", "result": "weights"}]}),
         ("synthesize", {"write": [{"path": "a.csv", "result": "weights", "unit": "person"}]}),
         ("synthesize", {"write": [{"path": "a.csv", "result": "weights", "areas": ["99"]}]}),
+        ("reweight", {"then": [{"call": "aggregate", "groups": "county"}]}),
+        ("reweight", {"then": [{"call": "aggregate", "groups": {"01": "east", "99": "west"}}]}),
+        ("reweight", {"then": [{"call": "aggregate", "groups": "all"}], **GINI}),
+        ("reweight", {"then": [{"call": "difference", "reference": "99"}]}),
+        ("reweight", {"then": [{"call": "exceeds", "threshold": {"mean(wage)": 1}}]}),
+        ("reweight", {"then": [{"call": "ranks"}, {"call": "aggregate", "groups": "all"}]}),
+        ("reweight", {"then": [{"call": "minus"}]}),
+        ("reweight", {"then": [{"call": "ranks", "save_as": "../ranks"}]}),
+        ("reweight", {"then": [{"call": "ranks", "save_as": "estimates"}]}),
+        (
+            "reweight",
+            {"indicators": [{"kind": "poverty", "column": "x", "line": {"of_median": 60}}]},
+        ),
+        ("empirical_best", {"then": [{"call": "aggregate", "groups": "all"}], **GINI}),
+        ("fay_herriot", {"then": [{"call": "intervals", "confidence": 90}]}),
+        ("fay_herriot", {"then": [{"call": "exceeds", "threshold": "high"}]}),
+        ("fay_herriot", {"then": [{"call": "aggregate", "groups": "areas.csv"}]}),
+        ("fay_herriot", {"then": [{"call": "minus", "baseline": "absent.smallarea"}]}),
         ("ipf", {"then": [{"call": "suppress"}]}),
         ("ipf", {"write": [{"path": "a.txt"}]}),
         ("match", {"write": [{"path": "a.csv", "result": "estimates"}]}),

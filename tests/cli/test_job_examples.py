@@ -22,6 +22,7 @@ def test_an_example_runs(text, tmp_path):
     everyone = place.population.assign(sex=(place.population["id"] % 2).map({0: "f", 1: "m"}))
     tables = {
         "survey": place.survey.merge(everyone[["id", "sex"]]),
+        "reform": place.survey[["id"]].assign(income=place.survey["income"] + 2_000),
         "age_by_sex": everyone.value_counts(["area", "age", "sex"]).reset_index(),
         "work": pd.crosstab(everyone["district"], everyone["work"]).reset_index(),
         "covariates": pd.crosstab(

@@ -13,6 +13,7 @@ import smallarea as sa
 from smallarea._public import INDICATORS
 from smallarea.cli.findings import Findings
 from smallarea.cli.job import Arguments
+from smallarea.cli.pending import Pending
 from smallarea.data.formulas import require_safe
 from smallarea.runtime.errors import InputError, alternatives, listing
 
@@ -52,29 +53,43 @@ class Binder:
                 raise InputError(f"{place} has no option '{name}'. {alternatives(name, named)}")
             if name == "executor":
                 raise InputError("In a job file, name a Dask cluster with the top key `scheduler`.")
-            annotation = str(named[name].annotation)
-            return self._resolve(
-                given[name], "Source" in annotation, "Indicator" in annotation, name
-            )
+            return self._resolve(given[name], str(named[name].annotation), name)
 
         return {name: self.findings.attempt(value, name) for name in [*given, *missing]}
 
-    def _resolve(self, value: Any, is_source: bool, is_indicator: bool, name: str) -> Any:
+    def _resolve(self, value: Any, annotation: str, name: str) -> Any:
+        """`annotation` is that of the parameter `name`, and says what its tables and text mean."""
+        if type(value) is Pending:
+            return value
+        is_source = "Source" in annotation
         if isinstance(value, dict) and set(value) == {"step"}:
             return self.step(value["step"])
-        if isinstance(value, dict) and is_indicator and "kind" in value:
+        if isinstance(value, dict) and "OfMedian" in annotation:
+            if set(value) != {"of_median"}:
+                raise InputError("A line that follows the median is written { of_median = 0.6 }.")
+            return sa.OfMedian(value["of_median"])
+        if isinstance(value, dict) and "Indicator" in annotation and "kind" in value:
             return self.indicator(value)
         if isinstance(value, dict) and is_source and isinstance(value.get("path"), str):
             return self.call(sa.File, value, f"The file '{value['path']}'")
+        if name == "groups" and self._are_labels(value):
+            return value
         if isinstance(value, dict):
-            return {k: self._resolve(v, is_source, is_indicator, name) for k, v in value.items()}
+            return {key: self._resolve(item, annotation, name) for key, item in value.items()}
         if isinstance(value, list):
-            return [self._resolve(item, is_source, is_indicator, name) for item in value]
+            return [self._resolve(item, annotation, name) for item in value]
+        if isinstance(value, str) and value.endswith(".smallarea") and "Estimates" in annotation:
+            return sa.load(self.path(value))
         if isinstance(value, str) and is_source:
             return self.path(value)
         if isinstance(value, str) and ("~" in value or "formula" in name):
             require_safe(value)
         return value
+
+    def _are_labels(self, groups: Any) -> bool:
+        """Whether `groups` lists each area's group or names a level, and so is no file."""
+        is_word = isinstance(groups, str) and groups.isidentifier()
+        return isinstance(groups, dict) or (is_word and not (self.folder / groups).exists())
 
     def step(self, name: Any) -> Any:
         if not isinstance(name, str) or name not in self.results:

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import inspect
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 from smallarea.cli.arguments import Binder
 from smallarea.cli.job import Arguments, Job, Step
+from smallarea.cli.outline import QUESTIONS, Outline
 from smallarea.cli.pending import UNKNOWN, Pending, is_known, kind_of, result_of
 from smallarea.runtime.errors import InputError, alternatives
 from smallarea.runtime.methods import Fit
@@ -18,7 +20,7 @@ from smallarea.validate.listening import listening
 
 SHARED_INPUTS = ("survey", "constraints", "neighbors")
 #: What a job may call on a result, under [[then]].
-FOLLOW_UPS = ("benchmark", "integerize", "jackknife", "rate", "suppress")
+FOLLOW_UPS = ("benchmark", "integerize", "jackknife", "rate", "suppress", *QUESTIONS)
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,9 @@ class Call:
     def pending(self) -> Pending:
         """The result, as far as it is known without a fit."""
         if self.entry.name not in ("reweight", "synthesize"):
-            return result_of(self.entry.function)
+            survey = self.arguments.get("survey", UNKNOWN)
+            outline = partial(Outline.of, survey, self.indicators, {}, None)
+            return result_of(self.entry.function, outline=cache(outline))
         survey, tables = (self.arguments[name] for name in ("survey", "constraints"))
         known = {"geography": getattr(tables, "geography", UNKNOWN)} if is_known(tables) else {}
         known["selection"] = None if self.entry.name == "reweight" else UNKNOWN
@@ -52,6 +56,8 @@ class Runner:
     executor: Any = None
     #: The latest call that was made.
     last: Call | None = None
+    #: The answers that [[then]] sets aside with `save_as`, by name.
+    answers: dict[str, Any] = field(default_factory=dict)
     _inputs: dict[int, Any] = field(default_factory=dict)
 
     def run(self) -> list[Any]:
@@ -64,6 +70,7 @@ class Runner:
 
     def _walk(self, make: Callable[[Call], Any]) -> list[Any]:
         self.binder.results.clear()
+        self.answers.clear()
         for name, step in self.job.steps.items():
             self.binder.results[name] = self._step(step, f"[steps.{name}]", make)[-1]
         return self._step(self.job, "The job", make)
@@ -83,9 +90,22 @@ class Runner:
             results[0] = self._follow(results[0], follow_ups.pop(0), step)
         if (indicators and "indicators" not in entry.parameters) or step.estimate:
             results.append(attempt(lambda: self._estimate(results[0], step, indicators)))
-        for given in follow_ups:
+        for at, given in enumerate(follow_ups):
+            if given.get("call") == "minus" and "baseline" not in given and "data" in step.estimate:
+                baseline = partial(self._baseline, results[0], step, indicators, follow_ups[:at])
+                given = given | {"baseline": attempt(baseline)}
             results[-1] = self._follow(results[-1], given, step)
         return results
+
+    def _baseline(
+        self, weights: Any, step: Step, indicators: list[Any], calls: list[Arguments]
+    ) -> Any:
+        """The same weights' estimates without the what-if data, after the same calls."""
+        estimate = {name: value for name, value in step.estimate.items() if name != "data"}
+        result = self._estimate(weights, step.model_copy(update={"estimate": estimate}), indicators)
+        for given in calls:
+            result = result if "save_as" in given else self._follow(result, given, step)
+        return result
 
     def _arguments(self, entry: Entry, step: Step, place: str) -> Arguments:
         attempt, supplied = self.binder.findings.attempt, self._resources(entry.function)
@@ -122,18 +142,32 @@ class Runner:
     def _estimate(self, result: Any, step: Step, indicators: list[Any]) -> Any:
         if not callable(getattr(kind_of(result), "estimate", None)):
             raise InputError(f"Method '{step.method}' takes no [[indicators]] or [estimate].")
-        return self._apply(result, "estimate", step.estimate, "[estimate]", *indicators)
+        found = self._apply(result, "estimate", step.estimate, "[estimate]", *indicators)
+        if not is_known(result) and "geography" in result._known:
+            inputs = result.survey, indicators, step.estimate, result.geography
+            found._known["outline"] = cache(partial(Outline.of, *inputs))
+        return found
 
     def _follow(self, result: Any, given: Arguments, step: Step) -> Any:
-        name, rest = given.get("call"), {k: v for k, v in given.items() if k != "call"}
+        rest, findings = dict(given), self.binder.findings
+        name, file = rest.pop("call", None), rest.pop("save_as", None)
         known = [call for call in FOLLOW_UPS if hasattr(kind_of(result), call)]
-        if name in known:
-            return self._apply(result, name, rest, f"'{name}'")
-        if result is not UNKNOWN:
-            advice = alternatives(name, known if name in FOLLOW_UPS else FOLLOW_UPS) * bool(known)
-            self.binder.findings.add(
-                f"[[then]] cannot call '{name}' after '{step.method}'. {advice}"
-            )
+        if name not in known:
+            if result is not UNKNOWN:
+                advice = alternatives(name, known if name in FOLLOW_UPS else FOLLOW_UPS) * bool(
+                    known
+                )
+                findings.add(f"[[then]] cannot call '{name}' after '{step.method}'. {advice}")
+            return result
+        found = self._apply(result, name, rest, f"'{name}'")
+        if file is None:
+            return found
+        taken = {"estimates", "weights", *map(str.casefold, self.answers)}
+        if not re.fullmatch(r"\w[\w -]*", str(file)) or str(file).casefold() in taken:
+            findings.add(f"save_as needs a plain name of its own, such as 'ranks', not {file!r}.")
+        elif kind_of(found).__name__ != "Estimates":
+            findings.add(f"save_as is for estimates, which '{name}' does not give.")
+        self.answers[str(file)] = found
         return result
 
     def bound(self, function: Callable[..., Any], given: Arguments, place: str) -> partial[Any]:
@@ -148,8 +182,12 @@ class Runner:
         function = self.bound(getattr(result, name), given, place)
         if is_known(result):
             return function(*first)
-        with listening():
-            self.binder.findings.attempt(partial(function, *first))
         # Rounding changes nothing else that is known of weights.
         known = result._known | {"selection": UNKNOWN} if name == "integerize" else {}
-        return result_of(function.func, **known)
+        outline, attempt = result._known.get("outline"), self.binder.findings.attempt
+        with listening():
+            attempt(partial(function, *first))
+            if name in QUESTIONS and outline is not None and outline() is not None:
+                answer = attempt(lambda: outline().after(name, function.keywords))
+                outline = (lambda: answer) if is_known(answer) else None
+        return result_of(function.func, **known | {"outline": outline})

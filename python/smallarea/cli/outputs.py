@@ -15,6 +15,7 @@ import pandas as pd
 import smallarea as sa
 from smallarea.cli.execute import Runner
 from smallarea.cli.job import Arguments, Job
+from smallarea.cli.outline import QUESTIONS
 from smallarea.cli.pending import UNKNOWN, is_known, kind_of
 from smallarea.cli.publish import MANIFEST
 from smallarea.results.write import write_table
@@ -45,6 +46,11 @@ def write_results(results: list[Any], runner: Runner, folder: Path) -> None:
         )
         if hasattr(result, "save"):
             result.save(folder / f"{type(result).__name__.lower()}.smallarea")
+    for name, answer in runner.answers.items():
+        if name.casefold() in map(str.casefold, tables):
+            raise InputError(f"save_as='{name}' is the name of one of the result's own files.")
+        tables[name] = answer.table
+        answer.save(folder / f"{name}.smallarea")
     for name, table in tables.items():
         write_table(table, folder / f"{name}.csv")
     for name, given in zip(extra_names(runner.job), runner.job.write, strict=True):
@@ -84,8 +90,11 @@ def _write_extra(results: list[Any], table: Arguments, runner: Runner, path: Pat
 def write_report(results: list[Any], runner: Runner, path: Path, record: Arguments) -> None:
     assert runner.last is not None
     options = runner.binder.arguments(sa.report, runner.job.report, "[report]", {"result", "path"})
-    evidence = {"neighbors": runner.last.arguments.get("neighbors")}
-    if "direct" not in options:
+    calls = {given.get("call") for given in runner.job.then if "save_as" not in given}
+    # The answer to a question is not what the survey's own estimates and the neighbors describe.
+    are_figures = calls.isdisjoint(set(QUESTIONS) - {"intervals"})
+    evidence = {"neighbors": runner.last.arguments.get("neighbors")} if are_figures else {}
+    if "direct" not in options and are_figures:
         evidence["direct"] = _direct_estimates(results, runner)
     arguments: Any = evidence | options | {"run": record}
     sa.report(results, path, **arguments)

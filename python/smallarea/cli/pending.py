@@ -49,5 +49,7 @@ def kind_of(result: Any) -> type:
 
 
 def result_of(function: Callable[..., Any], **known: Any) -> Pending:
-    """What stands for the public class that `function` returns."""
-    return Pending(getattr(sa, str(inspect.signature(function).return_annotation), object), **known)
+    """What stands for the public class that `function` returns, or else for its owner's."""
+    otherwise = kind_of(function.__self__) if inspect.ismethod(function) else object
+    kind = getattr(sa, str(inspect.signature(function).return_annotation), otherwise)
+    return Pending(kind, **known)

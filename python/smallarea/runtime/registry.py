@@ -61,8 +61,6 @@ class Entry:
             signature.bind(*first, **named)
         except TypeError as error:
             raise InputError(f"Cannot call '{self.name}': {error}.") from None
-        if not hasattr(self.function, "prepare"):
-            return lambda: self.function(*first, **named)
         return self.function.prepare(*first, **named)
 
 
