@@ -20,8 +20,6 @@ import smallarea as sa
 FILES = sorted((Path(__file__).parent / "cases").glob("*.py"))
 CASES = {case.name: case for file in FILES for case in runpy.run_path(str(file))["CASES"]}
 
-JOINED = {"direct", "smooth_variances", "greg", "synthetic", "composite", "demographic"}
-
 
 def each_case(option=None):
     chosen = [case for case in CASES.values() if option is None or option in case.options]
@@ -99,8 +97,6 @@ def test_questions_about_several_areas_are_answered_also_from_a_file(case, tmp_p
     result = result_of(case.name)
     if not isinstance(result, sa.Estimates):
         return
-    if result.errors is None and result.method not in JOINED:
-        pytest.skip("Its errors are not yet joint.")
     result.save(tmp_path / "saved")
     loaded, table = sa.load(tmp_path / "saved"), result.table
     assert not loaded.minus(result).table["mse"].fillna(0).any()

@@ -15,7 +15,7 @@ from smallarea.runtime.groups import sums_by
 #: The areas' standard deviation is averaged over these multiples of the units'.
 SPREADS = 3 * np.linspace(0.002, 1, 160) ** 2
 #: The gamma prior on that multiple. It leans to zero, but gives way to a large spread.
-PRIOR_SHAPE, PRIOR_SCALE = 0.5, 1.0
+PRIOR_SHAPE, PRIOR_SCALE = 0.6, 1.0
 
 
 def after_calibration(survey: Survey, terms: Floats) -> Floats:
