@@ -97,7 +97,7 @@ def temporal_fay_herriot(world: World) -> Trial:
     sample = later.sample(16, random_state=int(world.sample["id"].iloc[0]))
     waves = world.sample.assign(time=1), sample.assign(time=2, y=sample["reformed"], weight=25)
     own = sa.direct(sa.Survey(pd.concat(waves), "weight", area="area"), BEFORE, by="time")
-    options = {"area": "area", "time": "time", "direct": own}
+    options = {"area": "area", "time": "time", "direct": own, "autocorrelated": False}
     fit = sa.temporal_fay_herriot("y ~ x + C(time)", world.areas, **options)
     years = [replace(fit, table=fit.table[fit.table["time"] == time]) for time in (1, 2)]
     return Trial(*years, needs_sizes=True)
@@ -140,7 +140,7 @@ def run(names: tuple[str, ...] = (), samples: int = SAMPLES) -> Iterator[str]:
         for design in designs
         if not names or name in names
     }
-    table = pd.DataFrame(scores).T
+    table = pd.DataFrame([dict(each) for each in scores.values()], list(scores))
     lines = [["Method", "Survey", *map(str.capitalize, table)], ["---"] * (2 + table.shape[1])]
     for key, row in table.iterrows():
         lines.append([*key, *("" if pd.isna(x) else f"{100 * x:.1f}" for x in row)])

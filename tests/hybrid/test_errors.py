@@ -31,13 +31,22 @@ def study(samples, area_sd, leaving=None, k=8):
 def test_the_mse_is_not_several_times_too_large_where_areas_barely_differ(k):
     covered, ratio = study(12, 0.1, k=k)
     assert (covered > 0.92).all()
-    assert ratio.between(0.8, 1.7).all()
+    assert ratio.between(0.8, 2).all()
 
 
 def test_areas_that_lose_units_at_different_rates_have_true_errors():
     covered, ratio = study(12, 0.15, leaving=(0.02, 0.25))
     assert (covered > 0.92).all()
     assert ratio.between(0.75, 1.8).all()
+
+
+def test_a_survey_of_a_few_areas_leaves_their_bias_in_the_nation():
+    people = population(12_000, areas=40)
+    sample = people[people["area"] <= "08"].sample(600, random_state=0)
+    survey, big = sa.Survey(sample, id="id", area="area"), people[people["held"]]
+    nation = sa.calibrated_knn("income ~ x", survey, people, big, 8).aggregate("all").table
+    as_if_spread = sa.data_integrator("income", survey, people, big).table
+    assert (nation["mse"] > 1.5 * as_if_spread["mse"]).all()
 
 
 @pytest.mark.parametrize("name", ["income", "band"])

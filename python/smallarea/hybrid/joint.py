@@ -47,7 +47,7 @@ def factors(sources: Sources, parts: list[Shared], scales: Floats) -> list[Facto
         return (roots * scales).reshape(areas, -1)
 
     if (common := by_row("common")).any():
-        found.append(Factors(common.reshape(-1, 1), source="unseen"))
+        found.append(Factors(common.reshape(-1, 1), source="common"))
     weights = sources.missing if sources.missing.any() else sources.covered.counts
     share = divide(weights, weights.sum(), 0.0)
     if areas > 1 and (spread := by_row("departures")).any():

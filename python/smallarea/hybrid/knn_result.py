@@ -86,8 +86,9 @@ def _mse(
     if errors.replicates is None or errors.departures is None:
         return mse, None, freedom
     sampling = np.einsum("acr,acr->ac", errors.replicates, errors.replicates, dtype=float)
-    departures = np.maximum(mse - sampling - unseen, 0)
-    return mse, Shared(errors.replicates, departures, unseen, errors.departures.T), freedom
+    common = unseen + errors.common
+    departures = np.maximum(mse - sampling - common, 0)
+    return mse, Shared(errors.replicates, departures, common, errors.departures.T), freedom
 
 
 def _parameters(fit: Fitted, sources: Sources) -> dict[str, Any]:

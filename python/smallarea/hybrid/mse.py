@@ -32,6 +32,8 @@ class Errors:
     departures: Floats | None = None
     #: The standard deviation of `squared_bias`, which widens the intervals.
     doubt: Floats | float = 0.0
+    #: The part of `squared_bias` that all areas have alike.
+    common: Floats | float = 0.0
 
 
 @dataclass(frozen=True)
@@ -149,7 +151,22 @@ class Bootstrap:
         squared = replace(bias, noise=bias.noise * self.own_share).squared_error(missing)
         doubt = replace(bias, mean_square=bias.doubt, noise=0 * bias.noise).squared_error(missing)
         kept = self._kept(changes, share, gap)
-        return Errors(np.maximum(variance, 0), squared, kept, bias.mean, doubt)
+        common = np.outer(missing**2 * self._unevenness(), bias.mean_square.mean(axis=0))
+        return Errors(np.maximum(variance, 0), squared + common, kept, bias.mean, doubt, common)
+
+    def _unevenness(self) -> float:
+        """How far the donors' areas are from the recipients', beyond what the design puts down to
+        chance. To that extent the areas' biases do not cancel in the national total."""
+        from scipy import sparse
+
+        sources, donors = self.sources, self.donors
+        survey, wanted = sources.survey, sources.missing / sources.missing.sum()
+        share = survey.weight_values[donors] / survey.weight_values[donors].sum()
+        terms = sparse.csr_array(
+            (share, (donors, sources.area[donors])), (len(survey), len(wanted))
+        )
+        gaps = terms.sum(axis=0) - wanted
+        return max(float(gaps @ gaps - survey.sampling.variance(terms).sum()), 0.0)
 
     def _bias(self, imputed: Imputed, center: Any) -> AreaBias:
         sources, weights = self.sources, self.sources.survey.weight_values
