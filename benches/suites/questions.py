@@ -11,6 +11,7 @@ sample, so its figure is the roughest. The what-if is a payment and a tax.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -59,6 +60,61 @@ def composite(world: World) -> Trial:
     return Trial(sa.composite(own.result, model.result), sa.composite(own.what_if, model.what_if))
 
 
+def _weights(world: World, method: Callable[..., sa.Weights] = sa.reweight) -> sa.Weights:
+    tables = {name: world.census.value_counts(["area", name]) for name in ("tenure", "band")}
+    return method(world.survey, sa.Constraints({n: t.reset_index() for n, t in tables.items()}))
+
+
+def reweight(world: World, method: Callable[..., sa.Weights] = sa.reweight) -> Trial:
+    return paired(_weights(world, method).estimate)
+
+
+def reweighted_poverty(world: World) -> Trial:
+    weights, columns = _weights(world), ("y", "reformed")
+    results = [weights.estimate(sa.Poverty(name, sa.OfMedian(0.9))) for name in columns]
+    poor = world.census[list(columns)].apply(lambda values: values < 0.9 * values.median())
+    return Trial(*results, *(poor[name].groupby(world.census["area"]).mean() for name in columns))
+
+
+def spree(world: World) -> Trial:
+    """The share of owners with `y` above 62, from the areas' tables of tenure alone."""
+    census, sample = (f.assign(high=f["y"] > 62) for f in (world.census, world.sample))
+    margin = census.value_counts(["area", "tenure"]).reset_index()
+    result = sa.spree(replace(world, sample=sample).survey, [margin], "high")
+    rows = result.table.query("indicator == 'proportion' and tenure == 'own' and high == True")
+    truth = census[census["tenure"] == "own"].groupby("area")["high"].mean()
+    return Trial(replace(result, table=rows), truth=truth)
+
+
+def fay_herriot(world: World) -> Trial:
+    own = sa.direct(world.survey, BEFORE)
+    return Trial(sa.fay_herriot("y ~ x", world.areas, area="area", direct=own), needs_sizes=True)
+
+
+def temporal_fay_herriot(world: World) -> Trial:
+    """Two years, with a new sample in the second, whose change comes from the one fit."""
+    later = world.census[world.census["area"].isin(world.sample["area"])].groupby("area")
+    sample = later.sample(16, random_state=int(world.sample["id"].iloc[0]))
+    waves = world.sample.assign(time=1), sample.assign(time=2, y=sample["reformed"], weight=25)
+    own = sa.direct(sa.Survey(pd.concat(waves), "weight", area="area"), BEFORE, by="time")
+    options = {"area": "area", "time": "time", "direct": own, "autocorrelated": False}
+    fit = sa.temporal_fay_herriot("y ~ x + C(time)", world.areas, **options)
+    years = [replace(fit, table=fit.table[fit.table["time"] == time]) for time in (1, 2)]
+    return Trial(*years, needs_sizes=True)
+
+
+def knn(world: World) -> Trial:
+    """The big data holds about half of the people, more of those with a high `y`."""
+    census = world.census
+    big = census[(census["id"] * 0.6180339887 % 1) < 0.4 + 0.2 * (census["y"] > 62)]
+    options = {"k": 10, "bootstrap": 200, "statistics": "mean"}
+    fits = [
+        sa.calibrated_knn(f"{name} ~ band + tenure + x", world.survey, census, big, **options)
+        for name in ("y", "reformed")
+    ]
+    return Trial(*fits)
+
+
 #: To add a method, give it a function from a `World` to a `Trial`, and the designs that it serves.
 CASES: dict[str, tuple[Callable[[World], Trial], tuple[str, ...]]] = {
     "direct": (direct, ("every area", "villages")),
@@ -67,6 +123,13 @@ CASES: dict[str, tuple[Callable[[World], Trial], tuple[str, ...]]] = {
     "greg": (greg, DESIGNS),
     "synthetic": (synthetic, DESIGNS),
     "composite": (composite, DESIGNS),
+    "fay_herriot": (fay_herriot, DESIGNS),
+    "temporal_fay_herriot": (temporal_fay_herriot, ("every area",)),
+    "calibrated_knn": (knn, DESIGNS),
+    "reweight": (reweight, DESIGNS),
+    "reweight, relative poverty": (reweighted_poverty, ("one area in four",)),
+    "synthesize": (partial(reweight, method=sa.synthesize), ("one area in four",)),
+    "spree": (spree, DESIGNS),
 }
 
 
@@ -77,7 +140,7 @@ def run(names: tuple[str, ...] = (), samples: int = SAMPLES) -> Iterator[str]:
         for design in designs
         if not names or name in names
     }
-    table = pd.DataFrame(scores).T
+    table = pd.DataFrame([dict(each) for each in scores.values()], list(scores))
     lines = [["Method", "Survey", *map(str.capitalize, table)], ["---"] * (2 + table.shape[1])]
     for key, row in table.iterrows():
         lines.append([*key, *("" if pd.isna(x) else f"{100 * x:.1f}" for x in row)])
