@@ -11,7 +11,7 @@ The gain from two threads on the whole census is the median of 20 pairs of runs.
 from __future__ import annotations
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -58,6 +58,18 @@ def extra_memory(folder: str, on_disk: bool) -> float:
     return memory_mb() - before
 
 
+def weighted_and_clustered(survey: pd.DataFrame, census: pd.DataFrame) -> Callable[[], Any]:
+    """Each area has 50 villages, of which the survey visits three, and the census has their codes."""
+    rng = np.random.default_rng(0)
+    village = survey["area"] * 50 + survey.groupby("area").cumcount() % 3
+    effects = np.exp(rng.normal(0, 0.15, village.max() + 1))[village]
+    weights = survey["weight"] * rng.uniform(0.5, 1.5, len(survey))
+    survey = survey.assign(village=village, weight=weights, income=survey["income"] * effects)
+    census = census.assign(village=census["area"] * 50 + np.arange(len(census)) % 50)
+    declared = sa.Survey(survey, area="area", weight="weight", psu="village")
+    return lambda: sa.empirical_best(FORMULA, declared, census, *POVERTY, threads=1)
+
+
 def national_rows() -> Iterator[Row]:
     survey, census = incomes()
     draw = timed(lambda: numpy_census_draw(census))
@@ -67,6 +79,13 @@ def national_rows() -> Iterator[Row]:
     )
     yield Row("Head count and gap", cost(one, draw), "at most 60 draws", one.cpu <= 60 * draw.cpu)
     yield gain
+    complex_design = timed(weighted_and_clustered(survey, census), 1)
+    yield Row(
+        "The same with unequal weights and clusters",
+        cost(complex_design, draw),
+        "at most 30 draws",
+        complex_design.cpu <= 30 * draw.cpu,
+    )
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "census.parquet"
         survey.to_parquet(Path(folder) / "survey.parquet")

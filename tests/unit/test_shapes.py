@@ -35,7 +35,7 @@ def test_auto_finds_the_scale_and_gives_right_means_and_rates(shape):
     for at, values in enumerate([frame["y"], frame["y"] < line]):
         rows, truth = fit.table[at::2], by_area(frame, values)
         assert abs(rows["estimate"].mean() - truth.mean()) < 0.05 * values.std()
-        assert 0.88 < ((rows["lower"] <= truth) & (truth <= rows["upper"])).mean()
+        assert ((rows["lower"] <= truth) & (truth <= rows["upper"])).mean() > 0.88
 
 
 def test_zeros_get_a_part_of_their_own_under_a_shifted_log():
@@ -62,7 +62,7 @@ def test_prediction_follows_residuals_that_are_not_normal():
 
 
 def test_the_spread_follows_the_covariates():
-    frame, rng = households(3, areas=80, blocks=10)
+    frame, _ = households(3, areas=80, blocks=10)
     frame["y"] = np.exp(frame["fixed"] + (0.6 + frame["urban"]) * frame["e"])
     gini = sa.Gini("y")
     truth = [gini.measures(frame)[0].values(np.ones(len(frame)), frame["area"].to_numpy(), 80)]

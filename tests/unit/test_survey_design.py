@@ -53,7 +53,7 @@ def test_weights_undo_a_design_that_favors_low_values(name, favoring_low_values)
     bias, covered, _ = study(name, favoring_low_values)
     assert abs(bias) < (0.01 if name == "nested_error" else 0.06)
     assert 0.91 < covered < 0.995
-    ignored = study(name, favoring_low_values[:1], weighted=False)[0]
+    ignored = study(name, favoring_low_values[:1], weighted=False, check=False)[0]
     assert abs(ignored) > (0.04 if name == "nested_error" else 0.3)
 
 
@@ -76,7 +76,7 @@ def test_a_declared_cluster_reaches_the_intervals(name, has_codes):
     for frame, rng in (households(seed, areas=70, each=10, block_sd=0.4) for seed in (3, 4)):
         survey = sa.Survey(in_blocks(frame, rng), area="area", psu="block")
         trials.append((survey, frame[columns], frame))
-    assert 0.9 < study(name, trials)[1]
+    assert study(name, trials)[1] > 0.9
     if name in ("nested_error", "logit_mixed"):
         assert study(name, trials, clustered=False)[1] < 0.88
 
@@ -88,7 +88,7 @@ def test_the_censuss_cluster_codes_tell_of_the_unsampled_neighbors():
     known, unknown = (MODELS["empirical_best"][0](survey, c) for c in (texts, frame[["area", "x"]]))
     truth = [by_area(frame, frame["low"])]
     assert judged([known], truth)[2] < 0.92 * judged([unknown], truth)[2]
-    assert known.table["mse"].mean() < 0.7 * unknown.table["mse"].mean()
+    assert judged([known], truth)[1] > 0.92
     assert known.parameters["cluster_variance"] == pytest.approx(0.25, rel=0.3)
     simulated = MODELS["empirical_best"][0](survey, texts, closed_form=False)
     gaps = (simulated.table["estimate"] - known.table["estimate"]) / np.sqrt(known.table["mse"])

@@ -56,7 +56,7 @@ class Model(ABC):
     def populations(self, rows: Population) -> list[Draws]:
         """`draw`, with the mean effect of each area's clusters, which are not endless in number."""
         batches, units = self.draw(rows), run_sums(rows.counts * rows.sizes, rows.offsets)
-        for at in np.flatnonzero(self.cluster_noise):
+        for at in np.flatnonzero(self.cluster_noise).tolist():
             noise = Purpose.CLUSTERS.standardized(self.seed, rows.keys, self.replicates)
             noise = noise * np.sqrt(self.cluster_noise[at] / np.maximum(units, 1))
             batches[at] = replace(batches[at], effects=floats(batches[at].effects + noise))

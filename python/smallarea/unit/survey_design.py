@@ -208,11 +208,10 @@ class SurveyDesign:
         A unit of weight `w` stands for ``w - 1`` that were not sampled. The area's own figure is
         shrunk towards what the weights say of the residuals in all areas.
         """
-        totals = np.bincount(self.area, self.weights)
-        common, own = populations.sum() / totals.sum(), divide(populations, totals, 1.0)
+        scales = divide(populations, np.bincount(self.area, self.weights), 1.0)
         # An area's weights miss its population by chance. Only a wider gap is theirs to make up.
-        is_chance = np.log(own / common) ** 2 * self.effective_sizes < 9
-        weights = np.maximum(self.weights * np.where(is_chance, common, own)[self.area] - 1, 0)
+        scales[np.log(scales) ** 2 * self.effective_sizes < 9] = 1.0
+        weights = np.maximum(self.weights * scales[self.area] - 1, 0)
         moves = (_shares(weights, self.area) - self.shares) * (self.means(weights) > 0)[self.area]
         logs = np.log(np.where(self.weights > 0, self.weights, 1.0))
         logs -= self.means(logs)[self.area]

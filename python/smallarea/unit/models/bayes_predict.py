@@ -165,7 +165,7 @@ def bayes_predict(
                 shrinkage = described["details"]["effects"]["shrinkage"]
                 described["by_area"] = {"shrinkage": inputs.of_sampled(shrinkage, 0.0)}
         described["parameters"] |= {"model": model, "draws": draws, **_scales(scales, sample)}
-        complement = _complement(inputs, z) if design.is_weighted and inputs.keeps_sample else None
+        complement = _complement(inputs, law, sample, z) if design.is_weighted else None
         copies = BayesModel.of(
             sample,
             law,
@@ -196,10 +196,15 @@ def bayes_predict(
     return fit
 
 
-def _complement(inputs: Inputs, z: Floats) -> Floats:
+def _complement(inputs: Inputs, law: Hierarchical | PerArea, sample: Sample, z: Floats) -> Floats:
+    """What `BayesModel.complement` holds. The weighted residuals then add up to nothing."""
     design, sizes = inputs.design, inputs.sampled_populations
-    residuals = (design.residuals(inputs.sample.x, each) for each in z.T)
-    return np.column_stack([design.complement(each, sizes, 0 * sizes) for each in residuals])
+    found = np.zeros((len(sizes) + 1, z.shape[1]))
+    for at in range(z.shape[1]) if inputs.keeps_sample else []:
+        found[:-1, at] = design.complement(design.residuals(sample.x, z[:, at]), sizes, 0 * sizes)
+    if isinstance(law, Hierarchical):
+        found += np.average(z - law.fitted(sample, z)[1], 0, design.weights)
+    return found
 
 
 def _transforms(sample: Sample, **options: Any) -> list[Transform]:

@@ -42,7 +42,7 @@ class BayesModel(PosteriorModel):
     transforms: list[Transform]
     #: Which summary of the copies is the estimate.
     point: str | None = None
-    #: By sampled area and response, how far the unsampled units' effect lies from the whole area's.
+    #: By response, what unequal weights add to the effect of each sampled area, and last any other.
     complement: Floats | None = None
 
     @classmethod
@@ -66,7 +66,7 @@ class BayesModel(PosteriorModel):
         )
         *arrays, failures = vars(self.law.parameters(rows, own, z, self.seed)).values()
         if self.complement is not None:
-            arrays[1] = arrays[1] + self.complement[rows.sampled] * (rows.sampled >= 0)[:, None]
+            arrays[1] = arrays[1] + self.complement[rows.sampled]
         noise = {"seed": self.seed, "streams": np.arange(self.replicates, dtype=np.uint64)}
         return [
             Draws.of(scale, *(array[:, :, at] for array in arrays), failures=failures, **noise)
