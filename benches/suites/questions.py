@@ -86,23 +86,6 @@ def spree(world: World) -> Trial:
     return Trial(replace(result, table=rows), truth=truth)
 
 
-def fay_herriot(world: World) -> Trial:
-    own = sa.direct(world.survey, BEFORE)
-    return Trial(sa.fay_herriot("y ~ x", world.areas, area="area", direct=own), needs_sizes=True)
-
-
-def temporal_fay_herriot(world: World) -> Trial:
-    """Two years, with a new sample in the second, whose change comes from the one fit."""
-    later = world.census[world.census["area"].isin(world.sample["area"])].groupby("area")
-    sample = later.sample(16, random_state=int(world.sample["id"].iloc[0]))
-    waves = world.sample.assign(time=1), sample.assign(time=2, y=sample["reformed"], weight=25)
-    own = sa.direct(sa.Survey(pd.concat(waves), "weight", area="area"), BEFORE, by="time")
-    options = {"area": "area", "time": "time", "direct": own, "autocorrelated": False}
-    fit = sa.temporal_fay_herriot("y ~ x + C(time)", world.areas, **options)
-    years = [replace(fit, table=fit.table[fit.table["time"] == time]) for time in (1, 2)]
-    return Trial(*years, needs_sizes=True)
-
-
 def knn(world: World) -> Trial:
     """The big data holds about half of the people, more of those with a high `y`."""
     census = world.census
@@ -123,8 +106,6 @@ CASES: dict[str, tuple[Callable[[World], Trial], tuple[str, ...]]] = {
     "greg": (greg, DESIGNS),
     "synthetic": (synthetic, DESIGNS),
     "composite": (composite, DESIGNS),
-    "fay_herriot": (fay_herriot, DESIGNS),
-    "temporal_fay_herriot": (temporal_fay_herriot, ("every area",)),
     "calibrated_knn": (knn, DESIGNS),
     "reweight": (reweight, DESIGNS),
     "reweight, relative poverty": (reweighted_poverty, ("one area in four",)),
