@@ -20,7 +20,7 @@ import pandas as pd
 import smallarea as sa
 from question_study import DESIGNS, Trial, World, score
 
-SAMPLES = 60
+SAMPLES = 40
 BEFORE, AFTER = sa.Mean("y"), sa.Mean("reformed", name="mean(y)")
 
 

@@ -61,7 +61,7 @@ def _by_area(source: Any, name: str | None, what: str, option: str) -> tuple[pd.
         source = pd.Series(dict(source))
     if isinstance(source, pd.Series):
         names = ["area", *source.index.names[1:]]
-        return source.rename_axis(names).rename(" ").reset_index(), " "
+        return source.rename_axis(names).rename("value").reset_index(), "value"
     frame = read(source, what, text=["area", 0, *[name or 1] * (option == "region")])
     key = find_column(frame, "area") or frame.columns[0]
     others = list(frame.columns.drop(key))

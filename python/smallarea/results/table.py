@@ -97,6 +97,8 @@ class EstimateTable(Saveable):
     def rate(self, limits: str | tuple[float, float]) -> Self:
         """Rate reliability by other CV limits: "25/50", "16.5/33.3", or two percentages."""
         limits = intervals.cv_limits(limits)
+        if question := self.parameters.get("question"):
+            raise InputError(f"The answer to {question} has no CV. Rate the estimates, then ask.")
         doubtful: Any = bool(self.doubts) and self.table["status"].isin(self.doubts).to_numpy()
         if self.min_reliable_n:
             is_few = self.table["n"].astype(float).between(0, self.min_reliable_n, "neither")
