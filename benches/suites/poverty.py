@@ -59,7 +59,7 @@ def extra_memory(folder: str, on_disk: bool) -> float:
 
 
 def weighted_and_clustered(survey: pd.DataFrame, census: pd.DataFrame) -> Callable[[], Any]:
-    """Each area has 50 villages, of which the survey visits three, and the census has their codes."""
+    """Each area has 50 villages, coded in the census, and the survey visits three."""
     rng = np.random.default_rng(0)
     village = survey["area"] * 50 + survey.groupby("area").cumcount() % 3
     effects = np.exp(rng.normal(0, 0.15, village.max() + 1))[village]

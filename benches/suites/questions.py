@@ -98,6 +98,18 @@ def knn(world: World) -> Trial:
     return Trial(*fits)
 
 
+def unit_level(world: World, method: Callable[..., sa.Estimates] = sa.nested_error) -> Trial:
+    """The what-if is a change in the census: a tenth of the renters come to own their homes."""
+    census = world.census.drop(columns=["y", "reformed"])
+    moves = (census["tenure"] == "rent") & (census["id"] % 10 == 0)
+    changed = census.assign(tenure=census["tenure"].mask(moves, "own"))
+    fits = [
+        method("y ~ x + tenure", world.survey, each, finite_population=False)
+        for each in (census, changed)
+    ]
+    return Trial(*fits, truth_if=(world.census["y"] + 5 * moves).groupby(census["area"]).mean())
+
+
 #: To add a method, give it a function from a `World` to a `Trial`, and the designs that it serves.
 CASES: dict[str, tuple[Callable[[World], Trial], tuple[str, ...]]] = {
     "direct": (direct, ("every area", "villages")),
@@ -106,6 +118,11 @@ CASES: dict[str, tuple[Callable[[World], Trial], tuple[str, ...]]] = {
     "greg": (greg, DESIGNS),
     "synthetic": (synthetic, DESIGNS),
     "composite": (composite, DESIGNS),
+    "nested_error": (unit_level, DESIGNS),
+    "empirical_best": (
+        partial(unit_level, method=partial(sa.empirical_best, transform="none", draws=400)),
+        DESIGNS,
+    ),
     "calibrated_knn": (knn, DESIGNS),
     "reweight": (reweight, DESIGNS),
     "reweight, relative poverty": (reweighted_poverty, ("one area in four",)),
