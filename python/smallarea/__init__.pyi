@@ -57,6 +57,7 @@ from smallarea.unit.models.ell import ell as ell
 from smallarea.unit.models.empirical_best import empirical_best as empirical_best
 from smallarea.unit.models.logit_mixed import logit_mixed as logit_mixed
 from smallarea.unit.models.m_quantile import m_quantile as m_quantile
+from smallarea.unit.models.mixed_model import mixed_model as mixed_model
 from smallarea.unit.models.nested_error import nested_error as nested_error
 from smallarea.unit.models.posterior import Posterior as Posterior
 from smallarea.validate.compare import Comparison as Comparison

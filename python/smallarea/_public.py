@@ -33,6 +33,7 @@ METHODS = {
     "m_quantile": "unit.models.m_quantile",
     "logit_mixed": "unit.models.logit_mixed",
     "bayes_predict": "unit.models.bayes_predict",
+    "mixed_model": "unit.models.mixed_model",
     # hybrid
     "calibrated_knn": "hybrid.calibrated_knn",
     "data_integrator": "hybrid.data_integrator",

@@ -80,6 +80,9 @@ SOUND = {
     "m_quantile": job(SURVEY, MEAN, **UNIT_LEVEL, bootstrap=4),
     "logit_mixed": job(SURVEY, **UNIT_LEVEL | {"formula": "rich ~ x + car"}, bootstrap=4),
     "bayes_predict": job(SURVEY, MEAN, **UNIT_LEVEL, draws=40, warmup=4),
+    "mixed_model": job(
+        SURVEY, NEIGHBORS, MEAN, **UNIT_LEVEL | {"formula": "income ~ x + (x || area)"}, draws=4
+    ),
     "calibrated_knn": job(SURVEY, **BIG, k=3),
     "data_integrator": job(SURVEY, **BIG | {"formula": "income"}),
     "diagnose": job(SURVEY, NEIGHBORS, result=DIRECT, direct="direct.csv"),
@@ -123,6 +126,12 @@ FAULTS = {
     "m_quantile": [*UNIT_FAULTS, {"tuning": -1}],
     "logit_mixed": [{"formula": "income ~ x"}, {"count": "heads"}],
     "bayes_predict": [*UNIT_FAULTS, {"chains": 0}],
+    "mixed_model": [
+        {"formula": "income ~ x + (1 | street)"},
+        {"formula": "income ~ (rich | area)"},
+        {"formula": "income ~ x + (1 | id)"},
+        {"family": "poisson", "transform": "log"},
+    ],
     "calibrated_knn": [{"formula": "income ~ z"}, {"k": -1}, {"big_data": "census.csv"}],
     "data_integrator": [{"formula": "wage"}, {"in_scope": "z"}],
     "diagnose": [{"alpha": 2}, {"direct": "absent.csv"}],

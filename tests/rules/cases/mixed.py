@@ -23,6 +23,14 @@ RUNS = {
     "m_quantile": runner(
         sa.m_quantile, "income ~ x + kind", *INDICATORS, transform="log", bootstrap=10
     ),
+    "mixed_model": runner(
+        sa.mixed_model,
+        "income ~ x + (x || area) + (1 | kind) + (1 | area:kind)",
+        *INDICATORS,
+        transform="log",
+        bootstrap=40,
+        draws=40,
+    ),
     "bayes_predict": runner(
         sa.bayes_predict,
         "income + spent ~ x + kind",
