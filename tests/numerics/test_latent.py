@@ -217,8 +217,24 @@ def test_the_sandwich_is_the_variance_under_unequal_weights(family):
     assert naive < 0.5 * real
     assert_allclose(robust, real, rtol=0.25)
     model = LatentModel(x, nested(village), family=family, weights=weights)
-    draws = model.posterior(y).draw(4000, 0, fit.design_effect())
-    assert draws.beta[:, 1].var() == pytest.approx(fit.sandwich()[1, 1], rel=0.1)
+    posterior = model.posterior(y)
+    for source in (fit, posterior):
+        draws = posterior.draw(4000, 0, source.design_effect())
+        assert draws.beta[:, 1].var() == pytest.approx(fit.sandwich()[1, 1], rel=0.1)
+
+
+@pytest.mark.parametrize("noise", [0, 1e-3, 0.03])
+def test_an_outcome_that_is_constant_within_clusters_is_a_model_of_the_clusters(noise):
+    x, village, y = villages("gaussian", spread=2)
+    clusters = LatentModel(x[:60, :1], [Effect(np.arange(60) // 3, 20)])
+    expected, model = clusters.fit(y[::8]), LatentModel(x[:, :1], nested(village))
+    repeated = y[::8][village] + noise * np.resize([1, -1], 480)
+    variances = [expected.covariances[0].item(), expected.residual_variance]
+    assert_allclose(np.ravel(model.fit(repeated).covariances), variances, rtol=2e-3)
+    between = [
+        each.covariances[0] for each in (model.posterior(repeated), clusters.posterior(y[::8]))
+    ]
+    assert_allclose(*between, rtol=0.15)
 
 
 @pytest.mark.parametrize("family", FAMILIES)

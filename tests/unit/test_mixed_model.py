@@ -23,7 +23,9 @@ def drawn(world, seed=0):
 
 @pytest.mark.parametrize("name", WORLDS)
 def test_intervals_cover_the_truth(name):
-    found = score(WORLDS[name], 5, bootstrap=100, draws=100)
+    # Its coverage is 93%, which a few trials cannot tell from the limit below.
+    trials = 30 if "lacks" in name else 5
+    found = score(WORLDS[name], trials, bootstrap=100, draws=100)
     assert 0.89 < found["covered"] < 0.995
     assert 0.8 < found["stated"] < 1.3
     assert abs(found["bias"]) < 0.08
@@ -165,6 +167,17 @@ def test_a_transform_that_the_survey_rejects_is_not_reliable():
     with pytest.warns(sa.SmallAreaWarning, match="skewness"):
         result = sa.mixed_model(world.formula, survey, census, sa.Quantile("y", 0.5), **QUICK)
     assert "reliable" not in set(result.table["reliability"])
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_a_handful_of_cases_keeps_its_national_rate(family):
+    rng = np.random.default_rng(0)
+    people = pd.DataFrame(rng.normal(size=(900, 6)), columns=list("abcdef"))
+    people = people.assign(area=np.arange(900) % 30, y=1 * (np.arange(900) % 113 == 0))
+    options = {"family": family, "levels": "all", "finite_population": False, "draws": 200}
+    formula, survey = "y ~ a + b + c + d + e + f + (1 | area)", sa.Survey(people, area="area")
+    nation = sa.mixed_model(formula, survey, people, **options).details["estimates_all"]
+    assert nation["estimate"][0] == pytest.approx(8 / 900, rel=0.03)
 
 
 def test_a_category_with_no_case_is_named():

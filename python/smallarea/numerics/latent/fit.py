@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from smallarea.numerics.latent.likelihoods import Counts, Gaussian, Sites
+from smallarea.numerics.latent.sandwich import score_variance, whitener
 from smallarea.numerics.latent.search import Minimum, Objective, curvature, minimize
 from smallarea.runtime.arrays import Floats, Ints
 from smallarea.runtime.errors import InputError
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
 BEND, FIRST, FURTHEST = 0.25, 1.25, 16.0
 #: Zero is always a stationary point, so no search starts nearer to it than this.
 NEAREST_START = 0.4
+#: A deviation that is this far below the largest, in `t`, may have been left behind by it.
+OUTRUN = 2.5
 TOLERANCE, REFIT_TOLERANCE = 1e-9, 1e-6
 
 
@@ -116,9 +119,7 @@ class LatentFit:
 
     @cached_property
     def _whitener(self) -> Floats:
-        terms = len(self.beta)
-        root = self._normal.coefficients()[1].reshape(terms, terms)
-        return np.sqrt(self._variance) * self.likelihood.structure.to_beta @ root.T
+        return np.sqrt(self._variance) * whitener(self.likelihood.structure, self._normal)
 
     @property
     def covariance(self) -> Floats:
@@ -139,23 +140,10 @@ class LatentFit:
         return self._whitener @ self._meat(clusters) @ np.linalg.inv(self._whitener)
 
     def _meat(self, clusters: Ints | None) -> Floats:
-        of, (precision, linear), terms = self.likelihood, self.sites, len(self.beta)
+        of, (precision, linear) = self.likelihood, self.sites
         eta = of.offset + (self.predictor - of.structure.basis @ of.center) / of.unit
         scores = (linear - precision * eta) / np.sqrt(self.dispersion)
-        changes = self._normal.sensitivities().reshape(len(eta), terms)
-        if clusters is not None:
-            if (count := np.count_nonzero(np.bincount(clusters, precision))) < 2:
-                raise InputError("A variance between clusters needs at least two of them.")
-            totals = np.zeros((clusters.max() + 1, terms))
-            np.add.at(totals, clusters, scores[:, None] * changes)
-            totals -= (np.bincount(clusters, precision) > 0)[:, None] * totals.sum(axis=0) / count
-            return totals.T @ totals * count / (count - 1)
-        copies = of.structure.copies
-        leverage = precision * self._normal.predictor_variances() / of.structure.record_copies
-        excess = scores**2 / np.maximum(1 - leverage, 1e-3) - precision
-        loadings = self._normal.effects()[1].reshape(len(copies), terms)
-        of_groups = (loadings.T * (copies * (copies - 1))) @ loadings
-        return np.eye(terms) + (changes.T * excess) @ changes + of_groups
+        return score_variance(of.structure, self._normal, precision, scores, clusters)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_normal"}
@@ -228,6 +216,14 @@ def _search(
     reach = np.where(np.arange(len(point)) < count, 0.7, 2.0)
     tolerance = TOLERANCE if start is None else REFIT_TOLERANCE
     found = minimize(objective, point, inverse, tolerance, reach, first)
+    # Beside a far larger variance a small one has no slope, so it is tried again at that size.
+    sizes = np.abs(found.point[:count])
+    if (is_outrun := diagonal & (sizes < sizes.max(initial=0) - OUTRUN)).any():
+        point = np.append(
+            np.where(is_outrun, sizes.max() - 1, found.point[:count]), found.point[count:]
+        )
+        again = minimize(objective, point, inverse, tolerance, reach)
+        found = again if again.value < found.value - 10 * tolerance else found
     # A variance whose best value is zero is only approached.
     for at in np.flatnonzero(np.abs(found.point[:count]) < 0.05):
         point = np.where(np.arange(len(point)) == at, 0.0, found.point)

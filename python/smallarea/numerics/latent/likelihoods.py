@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 #: Each record's precision, and that times its working response.
 Sites = tuple[Floats, Floats]
 FLAT = np.empty(0)
-#: A known variance is at least this share of the total, or rounding would swamp the rest.
+#: An error's variance is at least this share of the total, or rounding would swamp the rest.
 LEAST_VARIANCE = 1e-8
 #: In a posterior, the prior deviation of the logit or log rate of any category, about the whole's.
 #: It keeps a category with no case from running away.
@@ -48,13 +48,15 @@ class Conditional:
     sites: Sites
     #: The estimate of the residual variance, where that is a parameter.
     dispersion: float = 1.0
+    #: The deviance's slope in the sum of squares.
+    pull: float = 1.0
     #: The mean, variance and skewness of each record's predictor, where it is not normal.
     moments: list[Floats] | None = None
 
     def gradient(self, restricted: bool = True) -> Floats:
         """Of the log likelihood, in the flattened factor."""
         determinant, explained = self.normal.gradients(restricted)
-        return explained / self.dispersion - determinant
+        return explained * self.pull - determinant
 
 
 class Gaussian:
@@ -100,14 +102,14 @@ class Gaussian:
         if (normal := self.normal(theta)) is None:
             return None
         determinant, fixed, explained = normal.totals()
-        deviance, dispersion = self._squares - explained, 1.0
+        deviance, dispersion, pull = self._squares - explained, 1.0, 1.0
         if not self.known:
-            if deviance < 1e-13 * self._squares:
-                return None
-            dispersion = deviance / self.freedom(restricted)
+            floored = math.hypot(max(deviance, 0), LEAST_VARIANCE * self._squares)
+            dispersion = floored / self.freedom(restricted)
+            pull = max(deviance, 0) / (floored * dispersion)
             deviance = self.freedom(restricted) * (1 + math.log(dispersion))
         deviance += determinant + restricted * fixed
-        return Conditional(normal, -deviance / 2, self.sites, dispersion)
+        return Conditional(normal, -deviance / 2, self.sites, dispersion, pull)
 
     def constant(self, restricted: bool) -> float:
         """What the log likelihood lacks."""

@@ -13,6 +13,7 @@ from smallarea.numerics.latent.fit import LatentFit, fit_gaussian
 from smallarea.numerics.latent.integration import integrate
 from smallarea.numerics.latent.likelihoods import Conditional, Counts, Gaussian, Sites
 from smallarea.numerics.latent.marginals import Marginals
+from smallarea.numerics.latent.sandwich import score_variance, whitener
 from smallarea.numerics.latent.search import curvature, minimize
 from smallarea.runtime.arrays import Floats, floats
 from smallarea.runtime.errors import InputError
@@ -153,6 +154,16 @@ class LatentPosterior:
         """The mean of each effect's covariance matrix."""
         return [np.einsum("n,nik,njk->ij", self.weights, root, root) for root in self.roots]
 
+    def design_effect(self) -> Floats:
+        """As `LatentFit`'s, at the heaviest node. It holds where a point fit would run away."""
+        of, node = self.likelihood, self.nodes[np.argmax(self.weights)]
+        found = of.conditional(node.theta, node.sites, np.inf)
+        assert found is not None, "the integral has been there"
+        normal, (precision, linear) = found.normal, found.sites
+        scores = (linear - precision * (normal.predictor() + of.offset)) / found.dispersion**0.5
+        root = whitener(of.structure, normal)
+        return root @ score_variance(of.structure, normal, precision, scores) @ np.linalg.inv(root)
+
     def marginals(self) -> Marginals:
         """Of each record's linear predictor, without its offset."""
         of = self.likelihood
@@ -168,7 +179,7 @@ class LatentPosterior:
     def draw(
         self, count: int, seed: int | Sequence[int], design_effect: Floats | None = None
     ) -> LatentDraws:
-        """`design_effect`, from `LatentFit`, widens the coefficients as a sandwich does."""
+        """A `design_effect` widens the coefficients as a sandwich does."""
         rng, structure = np.random.default_rng(seed), self.likelihood.structure
         places = (np.arange(count) + rng.random()) / count
         chosen = rng.permutation(np.searchsorted(np.cumsum(self.weights)[:-1], places))
@@ -249,7 +260,7 @@ class _Density:
         if isinstance(likelihood, Gaussian):
             fit = fit_gaussian(likelihood, True, None)
             total = fit.dispersion**-0.5
-            deviations = [max(np.abs(fit.theta[own]).max(), 0.1) for _, own in self.parts]
+            deviations = [max(np.abs(fit.theta[own]).max(), 0.1 * total) for _, own in self.parts]
             usual = [Effect.LIMIT] * len(self.parts)
         else:
             usual = [effect.LIMIT for effect in structure.effects]

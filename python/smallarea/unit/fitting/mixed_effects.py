@@ -18,6 +18,9 @@ from smallarea.unit.kernel import Draws, Keys, Population, Purpose, RandomTerm, 
 from smallarea.unit.survey_design import SurveyDesign, numbered_within
 from smallarea.unit.transforms import Transform
 
+#: With fewer cases than this for each term, the posterior is far from normal.
+CASES_PER_TERM = 20
+
 
 @dataclass(frozen=True)
 class MixedFit:
@@ -83,13 +86,44 @@ class MixedFit:
         model, is_gaussian = self.rated.model, self.family == "gaussian"
         posterior = model.posterior(self.z) if integrated else LatentPosterior.given(self.point)
         found, shifts, spread = self.rated.draw(posterior, count, seed)
+        constant = np.zeros(count) if is_gaussian else self._level(found, shifts)
         if inputs.keeps_sample and self.design.is_weighted:
             is_finer = [term.grouping.of_areas is None for term in self.mixed.terms]
             mean, slope = self.moments(self.predictor(is_finer))
             residuals = (self.z - mean) / slope.mean()
             shifts += self.design.complement(residuals, inputs.sampled_populations, self.shrinkage)
         found = replace(found, residual_variance=found.residual_variance * is_gaussian)
-        return MixedDraws(self.mixed, seed, found, shifts, spread)
+        return MixedDraws(self.mixed, seed, found, shifts, spread, constant)
+
+    def _level(self, found: LatentDraws, shifts: Floats) -> Floats:
+        """By draw, the shift that gives the sample's expected total its own posterior.
+
+        That is a gamma or a beta, whatever the other parameters. With few cases for each term,
+        normal draws lack its skew and overstate a rare rate.
+        """
+        from scipy.special import betaincinv, gammaincinv, logit
+
+        weights, count, x = self.weights, len(shifts), self.mixed.x
+        cases, total, is_rate = weights @ self.z, weights.sum(), self.family == "binomial"
+        if (min(cases, total - cases) if is_rate else cases) >= CASES_PER_TERM * self.mixed.fixed:
+            return np.zeros(count)
+        link = (lambda sums: logit(sums / total)) if is_rate else np.log
+        shares = (np.arange(count) + 0.5) / count
+        sums = (
+            total * betaincinv(cases, total - cases, shares)
+            if is_rate
+            else gammaincinv(cases, shares)
+        )
+        slopes, ends = [term.z(x) for term in self.mixed.terms], np.empty((count, 2))
+        for at in range(count):
+            eta = x[:, : self.mixed.fixed] @ found.beta[at] + shifts[at, self.design.area]
+            for term, z, effects in zip(self.mixed.terms, slopes, found.effects, strict=True):
+                eta += np.einsum("ik,ik->i", z, effects[at, term.grouping.member])
+            ends[at] = [
+                link(weights @ self.moments(eta + self.mixed.offset - s)[0]) for s in (0, 0.5)
+            ]
+        targets = link(sums)[ends[:, 0].argsort().argsort()]
+        return 0.5 * (targets - ends[:, 0]) / np.maximum(ends[:, 0] - ends[:, 1], 0.05)
 
 
 @dataclass(frozen=True)
@@ -102,6 +136,8 @@ class MixedDraws:
     #: What the survey's design adds to each sampled area, and its deviation in any other.
     shifts: Floats
     spread: Floats
+    #: What every unit's predictor gains.
+    constant: Floats
 
     def without_noise(self) -> MixedDraws:
         """With nothing drawn for errors or for new groups, which leaves a linear mean exact."""
@@ -131,6 +167,7 @@ class MixedDraws:
         count, beta, terms = len(self.shifts), self.beta[:, None], list[RandomTerm]()
         unseen = Purpose.DESIGN.standardized(self.seed, rows.keys, count) * self.spread[:, None]
         effects = np.where(rows.sampled >= 0, self.shifts[:, rows.sampled], unseen)
+        effects += self.constant[:, None]
         variances, is_even = self.found.residual_variance.copy(), relative is None
         for at, term in enumerate(self.mixed.terms):
             if term.grouping.is_absent:
