@@ -14,6 +14,7 @@ from __future__ import annotations
 
 import tempfile
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -64,9 +65,12 @@ def against_gpboost(family: str) -> Iterator[Row]:
             f". Variances differ by {gap:.1%}, and our log likelihood by {gain:+.3f}"
         )
         yield Row(name, result, f"at most {SHARES[family]:.2f}", share <= SHARES[family])
-    model = model_of(records, family)
-    cpu = timed(lambda: model.posterior(records[family]).draw(200, 0), 1).cpu
-    yield Row("The same: posterior and 200 draws", f"{cpu:.2f} s")
+    formula = f"{family} ~ x0 + x1 + x2 + x3 + (1 | area) + (1 | cluster)"
+    given = formula, sa.Survey(records, area="area"), records
+    call = partial(sa.mixed_model, *given, family=family, threads=1)
+    plain, whole = (timed(partial(call, bootstrap=count), 2).cpu for count in (0, 200))
+    result = f"{plain:.2f} s, or {whole:.2f} s with intervals"
+    yield Row("All of `mixed_model`, with those records as the census too", result)
 
 
 def small(family: str) -> Row:

@@ -50,8 +50,9 @@ class LatentFit:
     @property
     def log_likelihood(self) -> float:
         """Restricted under REML, and Laplace's approximation outside the Gaussian family."""
-        prior = self.likelihood.structure.prior_log_determinant / 2
-        return float(self.likelihood.constant(self.restricted) + prior - self.search.value)
+        of = self.likelihood
+        added = (of.structure.prior_log_determinant + of.floor / self.dispersion) / 2
+        return float(of.constant(self.restricted) + added - self.search.value)
 
     @cached_property
     def beta(self) -> Floats:

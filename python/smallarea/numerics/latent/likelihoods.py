@@ -48,15 +48,13 @@ class Conditional:
     sites: Sites
     #: The estimate of the residual variance, where that is a parameter.
     dispersion: float = 1.0
-    #: The deviance's slope in the sum of squares.
-    pull: float = 1.0
     #: The mean, variance and skewness of each record's predictor, where it is not normal.
     moments: list[Floats] | None = None
 
     def gradient(self, restricted: bool = True) -> Floats:
         """Of the log likelihood, in the flattened factor."""
         determinant, explained = self.normal.gradients(restricted)
-        return explained * self.pull - determinant
+        return explained / self.dispersion - determinant
 
 
 class Gaussian:
@@ -84,6 +82,8 @@ class Gaussian:
         precision, residuals = weights / variances, residuals / self.unit
         self.sites = precision, precision * residuals
         self._squares, self._variances = float(self.sites[1] @ residuals), variances
+        #: Joins the sum of squares, so that an outcome with no error still has a maximum.
+        self.floor = 0.0 if known else LEAST_VARIANCE * self._squares
 
     @cached_property
     def _sums(self) -> LatentSums:
@@ -102,14 +102,12 @@ class Gaussian:
         if (normal := self.normal(theta)) is None:
             return None
         determinant, fixed, explained = normal.totals()
-        deviance, dispersion, pull = self._squares - explained, 1.0, 1.0
+        deviance, dispersion = self._squares - explained, 1.0
         if not self.known:
-            floored = math.hypot(max(deviance, 0), LEAST_VARIANCE * self._squares)
-            dispersion = floored / self.freedom(restricted)
-            pull = max(deviance, 0) / (floored * dispersion)
+            dispersion = (max(deviance, 0) + self.floor) / self.freedom(restricted)
             deviance = self.freedom(restricted) * (1 + math.log(dispersion))
         deviance += determinant + restricted * fixed
-        return Conditional(normal, -deviance / 2, self.sites, dispersion, pull)
+        return Conditional(normal, -deviance / 2, self.sites, dispersion)
 
     def constant(self, restricted: bool) -> float:
         """What the log likelihood lacks."""
@@ -124,7 +122,7 @@ class Gaussian:
 class Counts:
     """Binomial outcomes, or Poisson ones if there are no `trials`."""
 
-    unit, known = 1.0, True
+    unit, known, floor = 1.0, True, 0.0
 
     def __init__(
         self, structure: Structure, y: Floats, offset: Floats, trials: Floats | None
