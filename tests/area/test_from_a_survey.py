@@ -149,6 +149,13 @@ def test_totals_of_a_subgroup_count_the_areas_that_sampled_none_of_it():
     assert table["estimate"].sum() == pytest.approx(chosen.table["estimate"].sum(), rel=0.03)
 
 
+def test_large_totals_are_not_discounted_for_their_large_variances():
+    sample, places, _ = world("pay")
+    estimates = direct(sample[sample.index % EACH <= sample["area"] % EACH], sa.Total("y"))
+    table = sa.fay_herriot("y ~ x", places, direct=estimates).table
+    assert table["estimate"].sum() == pytest.approx(estimates.table["estimate"].sum(), rel=0.02)
+
+
 def test_a_synthetic_row_is_no_observation():
     sample, places, _ = world("pay")
     survey = sa.Survey(sample[sample["area"] < 300].merge(places), weight="w", area="area")
@@ -173,6 +180,15 @@ def test_idle_covariates_cost_less_with_the_ridge_and_a_strong_one_keeps_its_slo
     steep = places.assign(y=places["y"] + 20 * places["a"])
     fit = sa.fay_herriot(formula, steep, variance="v", method="bayes", ridge=True)
     assert fit.parameters["beta"]["a"] == pytest.approx(20, abs=0.7)
+
+
+@pytest.mark.parametrize("options", [{}, {"mse": "analytic"}])
+def test_a_category_with_no_case_is_not_pulled_up_to_the_others(options):
+    sample, places, _ = world("rate")
+    estimates = direct(sample.assign(y=sample["y"] * (sample["area"] % 4 > 0)))
+    places = places.assign(kind=places["area"] % 4)
+    table = sa.fay_herriot("y ~ x + C(kind)", places, direct=estimates, **options).table
+    assert table["estimate"][places["kind"] == 0].mean() < 0.01
 
 
 def test_log_eblup_models_the_means_of_values_that_are_not_lognormal():

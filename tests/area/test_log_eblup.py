@@ -99,3 +99,8 @@ def test_an_indicator_that_the_model_cannot_give_is_refused_unfitted(inputs, ind
     sample, census = inputs
     with pytest.raises(sa.InputError, match=message):
         sa.log_eblup.prepare("y ~ x", sa.Survey(sample, area="area"), census, indicator)
+
+
+def test_every_spatial_structure_reaches_the_arithmetic_mean(inputs):
+    sar, bym2 = (fit(*inputs, neighbors=models.edges(8), structure=x) for x in ("sar", "bym2"))
+    assert bym2.table["estimate"].sum() == pytest.approx(sar.table["estimate"].sum(), rel=0.02)

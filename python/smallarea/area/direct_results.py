@@ -65,10 +65,8 @@ def from_direct(rows: Rows, name: str, options: Options) -> Response:
         kinds = design.get("indicator_kind", design.get("kind", ()))
         response = replace(response, is_count="count" in set(kinds))
         if response.adds == "total":
-            # The pooled variance of a total rises with the very records that raise its estimate.
-            base = divide(base, weight_sums)
-            if (base > 0).any():
-                base = np.where(weight_sums == 0, np.median(base[base > 0]), base)
+            # Its pooled variance rises with the very records that raise the total itself.
+            base = np.where((base > 0) | (n == 0), 1.0, np.nan)
         elif "kish_size" in design and (weight_sums[at] > 0).all() and options.smooth:
             ratio = _usual_weight_ratio(weight_sums, kish := aligned(design, "kish_size"), n)
             base = base * ratio

@@ -103,11 +103,27 @@ def fay_herriot(
     direct : Estimates, optional
         The result of `direct`, in place of `variance` and `n`. The formula's response then names
         one of its indicators, or that indicator's column, and `data` need hold only covariates.
+        Sampling variances then follow each area's level and effective sample size.
+    smooth : bool
+        With False, the variances of `direct` are taken as known, as a column's are.
+    family : {"gaussian", "binomial", "poisson"}, optional
+        The last two model counts of cases, on the logit or the log scale, so that an area with
+        none is evidence. By default it follows the indicator in `direct`, and is otherwise normal.
+    exposure : str, optional
+        Column of trials, people or expected cases. The response is then the number of cases, and
+        the estimate is their rate.
+    standard_error, margin_of_error, cv : str, optional
+        A column to use in place of `variance`. A CV is a fraction.
+    margin_level : float, optional
+        The confidence of the margins of error, such as 0.9.
+    ridge : bool, optional
+        Whether three or more coefficients are pulled towards zero, as far as the data leaves them
+        in doubt. By default they are with `direct`.
     n : str, optional
         Column of sample sizes, to be shown in the result.
     mse : {"analytic", "jackknife", "bootstrap", "double_bootstrap", "none"}, optional
-        By default it is analytic.
-    transform : {"log", "logit", "arcsine"}, optional
+        By default it is analytic, or "posterior" with `direct`, a `family` or Bayes's method.
+    transform : {"none", "log", "logit", "arcsine"}, optional
         The scale of the model. Give estimates and variances on their own scale all the same.
     back_transform : str
         "corrected" gives the expected value, and "naive" inverts the transformation. The log scale
@@ -115,7 +131,8 @@ def fay_herriot(
     shift : float
         Added before logs are taken.
     effective_size : str, optional
-        On the arcsine scale, a column of effective sample sizes to use instead of the variances.
+        With a `family` or on the arcsine scale, a column of effective sample sizes to use instead
+        of the variances.
     covariate_variance : dict, optional
         For each term that is measured with error, its column of variances; and for a pair of
         terms, their covariances. The fit is then Ybarra and Lohr's, and the MSE a jackknife.
@@ -133,7 +150,8 @@ def fay_herriot(
     -------
     Estimates
         A row per area, in the order of `data`. `parameters` has `beta`, `area_variance`,
-        `log_likelihood`, `aic`, `bic` and `boundary`; `details` has `coefficients` and `areas`.
+        `family`, `log_likelihood`, `aic`, `bic` and `boundary`; `details` has `coefficients` and
+        `areas`.
 
     References
     ----------
@@ -168,10 +186,12 @@ def requirements(options: Options) -> tuple[Uncertainty, int]:
     offered = (
         ("jackknife",) if noisy else ("posterior",) if method == "bayes" else get_args(Mse)[:4]
     )
+    if options.mse == "posterior" and method == "reml" and not noisy:
+        offered = ("posterior",)
     uncertainty = options.uncertainty(offered)
     if options.back_transform == "slud_maiti" and uncertainty.method not in ("analytic", "none"):
         raise InputError("back_transform='slud_maiti' has its own analytic MSE. Use 'corrected'.")
-    spare = bayes.SPARE if method == "bayes" else METHODS[method].spare
+    spare = bayes.SPARE if "posterior" in offered else METHODS[method].spare
     return uncertainty, spare + (uncertainty.method == "jackknife")
 
 

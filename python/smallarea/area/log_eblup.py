@@ -167,11 +167,11 @@ def log_eblup(
             direct = measure.values(survey.weight_values, area_of, len(areas))
             direct = np.where(own.sampled, direct, np.nan)
             own = replace(own, direct=direct, variance=direct * np.nan)
+        on_logs = replace(fitted.prediction, original_estimate=None, original_mse=None)
+        fitted = replace(fitted, prediction=on_logs)
         if is_published:
             # The paper's equations 11 and 12 take the whole MSE as the lognormal's variance.
-            fitted = replace(
-                fitted, prediction=replace(fitted.prediction, g1=fitted.prediction.mse)
-            )
+            fitted = replace(fitted, prediction=replace(on_logs, g1=on_logs.mse))
         elif is_of_means:
             fitted = fitted.remarking("is of a model of the means, as the values are not lognormal")
         else:

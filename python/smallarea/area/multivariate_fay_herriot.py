@@ -89,7 +89,8 @@ def multivariate_fay_herriot(
         The column of sampling variances for each response, by name or in the formula's order.
     covariance : dict, optional
         The column of sampling covariances for each pair of responses, keyed by ``("rent",
-        "income")`` or ``"rent, income"``. A pair that is not named has none.
+        "income")`` or ``"rent, income"``. A pair that is not named has none. With `direct` they
+        come from the survey.
     method : {"reml", "ml"}
     correlated : bool
         Whether an area's effects on the responses are correlated too. If not, this is the first

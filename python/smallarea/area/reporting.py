@@ -73,6 +73,7 @@ def _columns(problem: Problem, fitted: Fitted, design: Design) -> dict[str, Any]
     lower, upper, own_share = lower + moved, upper + moved, 0.0
     if original.estimated_sizes is not None:
         inside, mse, lower, upper, own_share = _of_finite_areas(original, inside, mse, lower, upper)
+        inside = np.clip(inside, *problem.response.bounds)
     variance = np.where(original.sampled, original.variance, np.nan)
     if np.any(exact := original.is_exact):
         inside, lower, upper = (np.where(exact, original.direct, x) for x in (inside, lower, upper))

@@ -19,6 +19,9 @@ from smallarea.runtime.arrays import Floats
 
 #: With fewer terms than this besides the intercept, nothing is gained (Stein, 1956).
 LEAST_TERMS = 3
+#: On a curved scale, a longer move than this outruns the normal approximation to the likelihood. It
+#: comes of a category with no case, whose coefficient only seems to be unknown.
+FURTHEST = 3.0
 
 
 def regularized(parts: list[Part], design: Design, options: Options) -> list[Part]:
@@ -38,6 +41,9 @@ def _with_ridge(problem: Problem, fitted: Fitted, design: Design) -> Fitted:
     if len(standardized) < LEAST_TERMS:
         return fitted
     change, after = _posterior(standardized, beta, covariance)
+    moves = np.abs(design.basis @ change)[problem.response.sampled]
+    if problem.scale.name != "original" and moves.max() > FURTHEST:
+        return fitted
     rows = exposure if fitted.places is None else exposure[fitted.places]
     old, scale = fitted.prediction, problem.scale
     mean = old.mean + rows @ change
