@@ -19,7 +19,7 @@ import pandas as pd
 import smallarea as sa
 from question_study import AREAS, DESIGNS, REGIONS, Trial, World, score
 
-SAMPLES = 50
+SAMPLES = 40
 PLACE = np.column_stack(np.divmod(np.arange(AREAS), REGIONS))
 ADJACENT = np.abs(PLACE[:, None] - PLACE).sum(axis=2) == 1
 EDGES = pd.DataFrame(np.argwhere(ADJACENT), columns=["from", "to"])

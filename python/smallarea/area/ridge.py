@@ -48,6 +48,17 @@ def _with_ridge(problem: Problem, fitted: Fitted, design: Design) -> Fitted:
     old, scale = fitted.prediction, problem.scale
     mean = old.mean + rows @ change
     mse = np.maximum(old.mse + ((rows @ (after - covariance)) * rows).sum(axis=1), old.mse / 10)
+    if problem.effective_sizes is not None and scale.name != "original":
+        # On a curved scale, the intercept must move a little more to keep the number of cases.
+        seen = problem.response.sampled
+        sizes = problem.effective_sizes[seen]
+        cases = sizes @ scale.moments(old.mean[seen], old.mse[seen])[0]
+        step = np.linalg.solve(design.to_terms, np.array(design.terms) == "Intercept")
+        for _ in range(3):
+            at = mean[seen], mse[seen]
+            slope = sizes @ (scale.slope(*at) * (rows[seen] @ step))
+            change = change + step * (cases - sizes @ scale.moments(*at)[0]) / slope
+            mean = old.mean + rows @ change
     narrower = np.sqrt(mse / np.maximum(old.mse, 1e-300))
     new = replace(
         old,
