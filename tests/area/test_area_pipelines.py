@@ -141,3 +141,19 @@ def test_the_multivariate_model_runs_from_a_job(job, tmp_path):
     outcome = job(text, data=models.pairs(np.random.default_rng(0)))
     assert outcome.code == 0, outcome.err
     assert len(pd.read_csv(tmp_path / "results" / "estimates.csv")) == 128
+
+
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [
+        ("select_covariates", {"keep": 3}),
+        ("temporal_fay_herriot", {"periods": 3}),
+        ("temporal_fay_herriot", {"changes": 3}),
+        ("multivariate_fay_herriot", {"formula": "y + truth ~ x", "variance": 3}),
+    ],
+)
+def test_a_number_in_place_of_a_list_is_refused_unfitted(method, options):
+    data = models.panel(np.random.default_rng(0))
+    data = data if "temporal" in method else data.query("time == 2020")
+    with pytest.raises(sa.InputError):
+        getattr(sa, method).prepare(data=data, **{"formula": "y ~ x", "variance": "v"} | options)

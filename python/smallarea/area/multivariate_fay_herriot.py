@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -172,7 +172,8 @@ def _formulas(formula: str | Sequence[str]) -> dict[str, str]:
 
 
 def _by_response(option: str, given: str | Columns | None, names: list[str]) -> dict[str, Any]:
-    if isinstance(given, str) and option != "n":
+    is_one = given is not None and not isinstance(given, Collection)
+    if is_one or (isinstance(given, str) and option != "n"):
         raise InputError(f"{option}= needs a column for each of {listing(names)}.")
     if given is None or isinstance(given, str):
         return dict.fromkeys(names, given)

@@ -32,7 +32,7 @@ def in_time_order(
     if periods is None:
         steps = _steps(rows.periods, str(values.name), spacing_matters)
     else:
-        known = Codes.distinct(periods, "periods=")
+        known = Codes.distinct(periods if np.iterable(periods) else [periods], "periods=")
         steps = known.locate(rows.periods.labels, f"'{values.name}'", "periods=")
     order = np.argsort(steps, kind="stable")
     ordered = replace(

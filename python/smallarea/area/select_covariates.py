@@ -35,6 +35,7 @@ from smallarea.area.predictions import (
 )
 from smallarea.area.problem import Problem
 from smallarea.area.reporting import report
+from smallarea.data.files.options import several
 from smallarea.data.formulas import parse_terms, response_of
 from smallarea.data.read import Source
 from smallarea.results.estimates import Estimates
@@ -175,7 +176,7 @@ class Candidates:
         alone = [f"{left} ~ 0 + {factor}" for factor in sorted(frozenset().union(*terms.values()))]
         for_each(problem.rows.terms, alone)
         plain_names = {name.replace("`", ""): name for name in terms}
-        keep = [name.replace("`", "") for name in ([keep] if isinstance(keep, str) else keep)]
+        keep = [str(name).replace("`", "") for name in several(keep)]
         for name in keep:
             if name not in plain_names:
                 raise InputError(f"keep= names no term '{name}'. {alternatives(name, plain_names)}")

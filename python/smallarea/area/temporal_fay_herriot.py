@@ -177,7 +177,9 @@ def _pairs(changes: str | Sequence[Sequence[Any]], periods: Codes) -> Ints:
     if isinstance(changes, str):
         pairs = np.column_stack(np.triu_indices(len(periods) * (changes != "none"), 1))
         return pairs[pairs[:, 1] - pairs[:, 0] == 1] if changes == "consecutive" else pairs
-    if not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in changes):
+    if not np.iterable(changes) or not all(
+        isinstance(pair, list | tuple) and len(pair) == 2 for pair in changes
+    ):
         raise InputError(f"changes= lists pairs of periods, as in [(2019, 2023)], not {changes!r}.")
     ends = [end for pair in changes for end in pair]
     return periods.locate(ends, "changes=", "the data's periods").reshape(-1, 2)
