@@ -42,7 +42,7 @@ class BayesModel(PosteriorModel):
     transforms: list[Transform]
     #: Which summary of the copies is the estimate.
     point: str | None = None
-    #: By sampled area and response, how far the unsampled units' effect lies from the whole area's.
+    #: By response, what unequal weights add to the effect of each sampled area, and last any other.
     complement: Floats | None = None
 
     @classmethod
@@ -66,7 +66,7 @@ class BayesModel(PosteriorModel):
         )
         *arrays, failures = vars(self.law.parameters(rows, own, z, self.seed)).values()
         if self.complement is not None:
-            arrays[1] = arrays[1] + self.complement[rows.sampled] * (rows.sampled >= 0)[:, None]
+            arrays[1] = arrays[1] + self.complement[rows.sampled]
         noise = {"seed": self.seed, "streams": np.arange(self.replicates, dtype=np.uint64)}
         return [
             Draws.of(scale, *(array[:, :, at] for array in arrays), failures=failures, **noise)
@@ -93,6 +93,7 @@ class BayesModel(PosteriorModel):
             "area": sample.area_column,
             "weights": sample.weights,
             "complement": self.complement,
+            "cluster_noise": list(self.cluster_noise),
             "count": inputs.census.reader.count,
             "columns": inputs.columns,
             "census_has_sample": options.census_has_sample,
@@ -211,7 +212,7 @@ class Posterior(Estimates):
             scales,
             self.parameters["draws"],
             recipe["seed"],
-            complement=recipe.get("complement"),
+            **{name: recipe[name] for name in ("complement", "cluster_noise") if name in recipe},
         )
         plan = replace(Plan.of(inputs, simulates=True), columns=recipe["columns"])
         parts = inputs.census.parts(load=inputs.moments.units)
@@ -234,7 +235,7 @@ def _copies(
             f"Copies have their own column {listing(twice)}. Rename or leave out yours."
         )
     part = _in_fixed_order(plan.open(chunk, work), keep)
-    draws, observed = model.draw(part.rest), model.observe(part)
+    draws, observed = model.populations(part.rest), model.observe(part)
     for copy in copies:
         frame, area, _, values = part.units(names, [d[copy : copy + 1] for d in draws], observed)
         is_observed = np.arange(len(area)) >= len(area) - observed.shape[2]
