@@ -19,6 +19,9 @@ from smallarea.runtime.arrays import Floats
 
 #: With fewer terms than this besides the intercept, nothing is gained (Stein, 1956).
 LEAST_TERMS = 3
+#: On a curved scale, a longer move than this outruns the normal approximation to the likelihood. It
+#: comes of a category with no case, whose coefficient only seems to be unknown.
+FURTHEST = 3.0
 
 
 def regularized(parts: list[Part], design: Design, options: Options) -> list[Part]:
@@ -38,10 +41,24 @@ def _with_ridge(problem: Problem, fitted: Fitted, design: Design) -> Fitted:
     if len(standardized) < LEAST_TERMS:
         return fitted
     change, after = _posterior(standardized, beta, covariance)
+    moves = np.abs(design.basis @ change)[problem.response.sampled]
+    if problem.scale.name != "original" and moves.max() > FURTHEST:
+        return fitted
     rows = exposure if fitted.places is None else exposure[fitted.places]
     old, scale = fitted.prediction, problem.scale
     mean = old.mean + rows @ change
     mse = np.maximum(old.mse + ((rows @ (after - covariance)) * rows).sum(axis=1), old.mse / 10)
+    if problem.effective_sizes is not None and scale.name != "original":
+        # On a curved scale, the intercept must move a little more to keep the number of cases.
+        seen = problem.response.sampled
+        sizes = problem.effective_sizes[seen]
+        cases = sizes @ scale.moments(old.mean[seen], old.mse[seen])[0]
+        step = np.linalg.solve(design.to_terms, np.array(design.terms) == "Intercept")
+        for _ in range(3):
+            at = mean[seen], mse[seen]
+            slope = sizes @ (scale.slope(*at) * (rows[seen] @ step))
+            change = change + step * (cases - sizes @ scale.moments(*at)[0]) / slope
+            mean = old.mean + rows @ change
     narrower = np.sqrt(mse / np.maximum(old.mse, 1e-300))
     new = replace(
         old,

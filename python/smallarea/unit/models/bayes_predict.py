@@ -165,9 +165,16 @@ def bayes_predict(
                 shrinkage = described["details"]["effects"]["shrinkage"]
                 described["by_area"] = {"shrinkage": inputs.of_sampled(shrinkage, 0.0)}
         described["parameters"] |= {"model": model, "draws": draws, **_scales(scales, sample)}
-        complement = _complement(inputs, z) if design.is_weighted and inputs.keeps_sample else None
+        complement = _complement(inputs, law, sample, z) if design.is_weighted else None
         copies = BayesModel.of(
-            sample, law, scales, draws, options.seed, point=point, complement=complement
+            sample,
+            law,
+            scales,
+            draws,
+            options.seed,
+            point=point,
+            complement=complement,
+            cluster_noise=[design.cluster_noise(design.residuals(x, each)) for each in z.T],
         )
         note = _uncertainty(draws, is_pooled, copies.has_no_mean)
         if design.hides_clusters:
@@ -189,10 +196,15 @@ def bayes_predict(
     return fit
 
 
-def _complement(inputs: Inputs, z: Floats) -> Floats:
+def _complement(inputs: Inputs, law: Hierarchical | PerArea, sample: Sample, z: Floats) -> Floats:
+    """What `BayesModel.complement` holds. The weighted residuals then add up to nothing."""
     design, sizes = inputs.design, inputs.sampled_populations
-    residuals = (design.residuals(inputs.sample.x, each) for each in z.T)
-    return np.column_stack([design.complement(each, sizes, 0 * sizes) for each in residuals])
+    found = np.zeros((len(sizes) + 1, z.shape[1]))
+    for at in range(z.shape[1]) if inputs.keeps_sample else []:
+        found[:-1, at] = design.complement(design.residuals(sample.x, z[:, at]), sizes, 0 * sizes)
+    if isinstance(law, Hierarchical):
+        found += np.average(z - law.fitted(sample, z)[1], 0, design.weights)
+    return found
 
 
 def _transforms(sample: Sample, **options: Any) -> list[Transform]:
@@ -239,7 +251,9 @@ def _warn_of_shape(
     fitted, found = model.fitted(sample, y)[1], False
     for at, (name, scale) in enumerate(zip(sample.responses, scales, strict=True)):
         if depend_on_shape([i for i in wanted if i.summary is None or i.response == at], scale):
-            found |= warn_of_shape(y[:, at] - fitted[:, at], fitted[:, at], name, scale)
+            found |= warn_of_shape(
+                y[:, at] - fitted[:, at], fitted[:, at], sample.weights, name, scale
+            )
     return found
 
 
