@@ -7,13 +7,16 @@ for the binomial family. GPBoost's time is that of the quickest of its solvers.
 
 BYM2 runs from labeled frames to the finished table, with its intervals and joint errors, on the map
 of `workloads.lattice`, with 5 to 60 trials an area. Its unit of time is the factorization of the
-[spatial benchmark](area.md), and its memory is the peak of a whole fresh process.
+[spatial benchmark](area.md), and its memory is the peak of a whole fresh process. Faint effects
+cost most, because their variance is barely told from zero. For that reason too, one data set's
+intervals can be too narrow or too wide in all areas together.
 """
 
 from __future__ import annotations
 
 import tempfile
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -64,9 +67,12 @@ def against_gpboost(family: str) -> Iterator[Row]:
             f". Variances differ by {gap:.1%}, and our log likelihood by {gain:+.3f}"
         )
         yield Row(name, result, f"at most {SHARES[family]:.2f}", share <= SHARES[family])
-    model = model_of(records, family)
-    cpu = timed(lambda: model.posterior(records[family]).draw(200, 0), 1).cpu
-    yield Row("The same: posterior and 200 draws", f"{cpu:.2f} s")
+    formula = f"{family} ~ x0 + x1 + x2 + x3 + (1 | area) + (1 | cluster)"
+    given = formula, sa.Survey(records, area="area"), records
+    call = partial(sa.mixed_model, *given, family=family, threads=1)
+    plain, whole = (timed(partial(call, bootstrap=count), 2).cpu for count in (0, 200))
+    result = f"{plain:.2f} s, or {whole:.2f} s with intervals"
+    yield Row("All of `mixed_model`, with those records as the census too", result)
 
 
 def small(family: str) -> Row:

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 #: Each record's precision, and that times its working response.
 Sites = tuple[Floats, Floats]
 FLAT = np.empty(0)
-#: A known variance is at least this share of the total, or rounding would swamp the rest.
+#: An error's variance is at least this share of the total, or rounding would swamp the rest.
 LEAST_VARIANCE = 1e-8
 #: In a posterior, the prior deviation of the logit or log rate of any category, about the whole's.
 #: It keeps a category with no case from running away.
@@ -82,6 +82,8 @@ class Gaussian:
         precision, residuals = weights / variances, residuals / self.unit
         self.sites = precision, precision * residuals
         self._squares, self._variances = float(self.sites[1] @ residuals), variances
+        #: Joins the sum of squares, so that an outcome with no error still has a maximum.
+        self.floor = 0.0 if known else LEAST_VARIANCE * self._squares
 
     @cached_property
     def _sums(self) -> LatentSums:
@@ -102,9 +104,7 @@ class Gaussian:
         determinant, fixed, explained = normal.totals()
         deviance, dispersion = self._squares - explained, 1.0
         if not self.known:
-            if deviance < 1e-13 * self._squares:
-                return None
-            dispersion = deviance / self.freedom(restricted)
+            dispersion = (max(deviance, 0) + self.floor) / self.freedom(restricted)
             deviance = self.freedom(restricted) * (1 + math.log(dispersion))
         deviance += determinant + restricted * fixed
         return Conditional(normal, -deviance / 2, self.sites, dispersion)
@@ -122,7 +122,7 @@ class Gaussian:
 class Counts:
     """Binomial outcomes, or Poisson ones if there are no `trials`."""
 
-    unit, known = 1.0, True
+    unit, known, floor = 1.0, True, 0.0
 
     def __init__(
         self, structure: Structure, y: Floats, offset: Floats, trials: Floats | None
