@@ -47,6 +47,7 @@ from smallarea.results.store import load as load
 from smallarea.runtime.errors import InputError as InputError
 from smallarea.runtime.errors import SmallAreaError as SmallAreaError
 from smallarea.runtime.errors import SmallAreaWarning as SmallAreaWarning
+from smallarea.stacking.estimate import estimate as estimate
 from smallarea.tables.fitted import FittedTable as FittedTable
 from smallarea.tables.ipf import ipf as ipf
 from smallarea.tables.reconstruct import reconstruct as reconstruct

@@ -2,6 +2,8 @@
 
 #: The methods, which `runtime.registry` serves. A module's package is its method's family.
 METHODS = {
+    # stacking
+    "estimate": "stacking.estimate",
     # microsim
     "reweight": "microsim.reweight",
     "synthesize": "microsim.synthesize",

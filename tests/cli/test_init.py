@@ -72,7 +72,7 @@ def test_a_survey_and_tables_give_a_job_that_runs(draft, estimates):
     ("frames", "method", "formula"),
     [
         ({"direct": DIRECT}, "fay_herriot", "income ~ rent"),
-        ({"survey": SURVEY, "census": CENSUS}, "nested_error", "`net income` ~ age + sex + tenure"),
+        ({"survey": SURVEY, "census": CENSUS}, "estimate", "`net income` ~ age + sex + tenure"),
         ({"survey": SURVEY}, "direct", None),
     ],
 )

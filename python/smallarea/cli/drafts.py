@@ -190,16 +190,14 @@ def unit_level(files: list[Found]) -> Draft | None:
         predictors = [n for n in _targets(survey, {*design.values(), response}) if n in shared]
         if response is None or not predictors:
             continue
-        draft = Draft(
-            "nested_error", "a survey and a census with columns in common", [survey, census]
-        )
+        draft = Draft("estimate", "a survey and a census with columns in common", [survey, census])
         _add_survey(draft, survey, design)
         draft.section(
             "[options]  # The formula is a guess: what to estimate ~ its predictors.",
             formula=_formula(response, predictors[:PREDICTORS]),
             census=census.path,
         )
-        draft.comment('For poverty rates, give method = "empirical_best" and [[indicators]].')
+        draft.comment('For poverty rates, add [[indicators]]. "~ ." would use every shared column.')
         return draft
     return None
 

@@ -35,6 +35,7 @@ TITLES = {
     "reconciled": "Totals that disagreed",
     "calibration": "Calibration by region",
     "overall": "Overall",
+    "candidates": "Methods tried",
     "comparison": "By area",
 }
 
@@ -75,6 +76,8 @@ class Contents:
             shown = [standing.added_to(view, series[view.label]) for view in shown]
         self.has_standing, self.level = standing is not None, shown[0].level
         self._add_views(shown, estimates.table)
+        if "candidates" in estimates.details:
+            self.add_table("candidates", estimates.details["candidates"], is_open=True)
         if "coefficients" in estimates.details:
             self.add_table("coefficients", estimates.details["coefficients"], is_open=True)
 

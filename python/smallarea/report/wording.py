@@ -17,6 +17,7 @@ from smallarea.validate.checks import percent
 
 MICROSIMULATION = "spatial microsimulation, which reweights a survey to match each area's tables"
 METHODS = {
+    "estimate": "a blend of methods, weighted by how well each predicts data that it has not seen",
     "direct": "direct estimation, which uses only each area's own sample",
     "smooth_variances": "direct estimation, with variances smoothed across areas",
     "demographic": "demographic estimation, which updates a census by each area's vital rates",

@@ -23,6 +23,7 @@ from smallarea.runtime.errors import (
     counted,
     listing,
     warn,
+    whole_number,
 )
 from smallarea.runtime.executors import Executor
 from smallarea.runtime.methods import Fit, method
@@ -72,6 +73,7 @@ def logit_mixed(
     clustered: bool = True,
     mse: EitherMse | None = None,
     bootstrap: int = 200,
+    draws: int | None = None,
     seed: int = 0,
     levels: str | Sequence[str] | None = None,
     geography: Source | None = None,
@@ -100,7 +102,7 @@ def logit_mixed(
     predictor : {"best", "plug_in"}
         Average over the distribution of an area's effect given its sample, or use its mode.
         This and `method` describe the published fit, for a survey with no weights or clusters.
-    count, census_has_sample, finite_population, weighted, clustered, mse, bootstrap, seed
+    count, census_has_sample, finite_population, weighted, clustered, mse, bootstrap, draws, seed
         As in `empirical_best`.
     levels, geography, partial_census, check, threads, executor, progress
         As in `nested_error`.
@@ -129,6 +131,7 @@ def logit_mixed(
     """
     options, sample = from_arguments(Options, locals()), Sample.of(formula, survey)
     replicates, inputs = replicates_of(mse, bootstrap), Inputs.of(sample, options, clusters=True)
+    draws = None if draws is None else whole_number("draws", draws, least=1)
     y, outcome, wanted = outcome_of(inputs.indicators, sample)
     require_variation(sample, y, outcome)
     inputs, design = replace(inputs, sample=replace(sample, values=y[:, None])), inputs.design
@@ -148,7 +151,7 @@ def logit_mixed(
             if not (is_loose and replicates):
                 model = model.bootstrapped(inputs)
                 return estimate(model, inputs, wanted, line_deviation(inputs), **attributes)[0]
-        count = draw_count(inputs, wanted, replicates, None)
+        count = draw_count(inputs, wanted, replicates, draws)
         effects = outcome_effects(inputs, y, design, count, options.seed)
         model = LatentUnitModel(
             transform=LOGIT,

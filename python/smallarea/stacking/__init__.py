@@ -1,0 +1,1 @@
+"""`estimate`: the families' methods, tried side by side and combined by cross-validation."""
