@@ -53,15 +53,16 @@ class Correlation:
 
 
 def within_groups(
-    residuals: Floats, group: Ints, pools: int, expected: float = np.inf
+    residuals: Floats, group: Ints, pools: int, expected: float = np.inf, cluster: Ints | None = None
 ) -> Correlation | None:
     """Estimated from every pair of records in one group, so groups of one or two still count.
 
     The moment estimate can be negative, and cutting it at zero would claim that areas do not
     differ. This is its posterior mean on [0, 1], with Satterthwaite's degrees of freedom for its
     spread. The prior is flat, or exponential if a value is `expected`. None if no group has two
-    records, or each pool is one group.
+    records, or each pool is one group. Pairs in one `cluster` are left out, if there are others.
     """
+    cluster = None if cluster is None else cluster[group >= 0]
     residuals, group = residuals[group >= 0], group[group >= 0]
     counts = np.bincount(group)
     groups = counts.sum() ** 2 / max(counts @ counts, 1)
@@ -72,6 +73,10 @@ def within_groups(
     scaled = residuals / np.sqrt(np.mean(residuals**2))
     products = (np.bincount(group, scaled) ** 2 - np.bincount(group, scaled**2)) / 2
     pairs = counts * (counts - 1) / 2
+    if cluster is not None:
+        sums, members = (np.bincount(cluster, each)[cluster] for each in (scaled, None))
+        if (apart := pairs - np.bincount(group, members - 1) / 2).any():
+            products, pairs = products - np.bincount(group, scaled * (sums - scaled)) / 2, apart
     weight = 1 / (1 + (counts - 1) * WORKING_CORRELATION) ** 2
     # Each pool's mean was taken out, and with it a share of what its groups have in common.
     kept = max(1 - pools / groups, 0.1)

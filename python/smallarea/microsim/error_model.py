@@ -15,6 +15,7 @@ from smallarea.microsim.between_areas import Correlation, Regression, within_gro
 from smallarea.microsim.domains import Domains, Grouping
 from smallarea.microsim.evaluation import stand_in
 from smallarea.microsim.mse_parts import Parts
+from smallarea.microsim.own_sample import OwnSample
 from smallarea.microsim.within_areas import AreaEffects
 from smallarea.runtime.arrays import Floats, divide, floats
 from smallarea.runtime.errors import InputError, listing, real_number
@@ -45,6 +46,7 @@ class ErrorModel:
     stated: dict[str, Any]
     #: Every figure that is asked for.
     measures: Sequence[Measure]
+    own_sample: OwnSample | None = None
 
     @cached_property
     def _wholes(self) -> dict[str, tuple[Measure, int]]:
@@ -101,9 +103,9 @@ class ErrorModel:
             parts = replace(
                 parts, between=parts.between * seen, between_error=parts.between_error * seen**2
             )
-        values, parts = effects.averaged(measure, values, parts, not is_stated)
+        values, parts = effects.averaged(measure, values, parts, not is_stated, self.own_sample)
         if (variance := self._stated("area_variance", measure)) is not None:
-            parts = replace(parts, between=np.full(len(values), variance), ends=None)
+            parts = replace(parts, between=variance * (1 - parts.gamma + 0 * values) ** 2, ends=None)
         pooled = self._linearized(measure)[1]
         if not is_stated:
             parts = replace(parts, correlation=self._correlation(measure, pooled)[0].value)
@@ -172,6 +174,9 @@ class ErrorModel:
             residuals,
             residuals,
             self._usual_case(measure) * np.abs(divide(1, moments["denominator"], 0.0)),
+            records,
+            stretch,
+            chance * np.abs(records),
             errors,
         )
 
@@ -204,8 +209,10 @@ class ErrorModel:
             # A subgroup has few pairs, but what its areas share is seldom far above everyone's.
             inside = measure.by_record(1.0, len(residuals)) > 0
             expected = SUBGROUP_ALLOWANCE * overall * np.average(inside, weights=self._weights)
+        # What a cluster's records share would pass for evidence about the rest of their area.
+        cluster = None if self.own_sample is None else self.own_sample.clusters
         for grouping in self._groupings:
             group = np.where(self._weights > 0, grouping.group.astype(np.intp), -1)
-            if (found := within_groups(residuals, group, pools, expected)) is not None:
+            if (found := within_groups(residuals, group, pools, expected, cluster)) is not None:
                 return found, grouping
         return Correlation(0.0), None

@@ -28,6 +28,7 @@ from smallarea.microsim.evaluation import (
 )
 from smallarea.microsim.joint_errors import SharedSampling, joint_errors
 from smallarea.microsim.mse_parts import Parts
+from smallarea.microsim.own_sample import OwnSample
 from smallarea.microsim.predictive import interval
 from smallarea.microsim.relative_lines import LineError, lines_of
 from smallarea.microsim.within_areas import AreaEffects
@@ -52,6 +53,7 @@ class Options:
     area_variance: Any
     icc: Any
     spread: str
+    own_sample: bool
 
 
 def estimate(
@@ -65,6 +67,12 @@ def estimate(
     )
     stated = {"area_variance": options.area_variance, "icc": options.icc}
     check_stated(stated, {measure.name for measure in request.measures})
+    custom = [each.name for each in request.measures if isinstance(each, CustomMeasure)]
+    if custom and options.own_sample:
+        raise InputError(
+            f"own_sample=True needs each record's residual, which {listing(custom)} does not have. "
+            "Estimate it in a call of its own."
+        )
     survey = _with_variance(survey, request.measures, options.variance)
     pooled = request.measures
     if (survey.weight_values == 1).all() and any(map(lines_of, pooled)):
@@ -72,7 +80,8 @@ def estimate(
         pooled = bind(indicators, survey, options.by, national).measures
         pooled = [relative_lines.calibrated(measure, weights, national) for measure in pooled]
     domains = Domains(units, survey, weights.problem, weights.fitted.totals)
-    model = ErrorModel(domains, stated, pooled)
+    own = OwnSample.of(domains) if options.own_sample and not domains.are_sampled_whole else None
+    model = ErrorModel(domains, stated, pooled, own)
     effects = model.area_effects() if options.spread == "within" else {}
     measures = [
         effects[each.name].removed(each)
@@ -82,12 +91,17 @@ def estimate(
     ]
     shared = SharedSampling(domains, weights.fitted.spread)
     values, sizes, parts = _evaluated(weights, measures, model, shared, resources)
+    if own is not None:
+        borrowed = _residual_totals(weights, domains, parts, resources)
     for at, measure in enumerate(pooled):
+        is_quantile = isinstance(measure, OrderedMeasure) and measure.statistic[0] == "quantile"
+        if own is not None and not (is_quantile and measure.name in effects):
+            values[:, at], parts[at] = own.added(values[:, at], parts[at], borrowed[:, at])
         if isinstance(measure, OrderedMeasure) and (found := effects.get(measure.name)):
             values[:, at], parts[at] = model.with_area_effect(
                 found, measure, values[:, at], parts[at]
             )
-    errors = joint_errors(domains, shared, parts, sizes=sizes, adds=request.adds)
+    errors = joint_errors(domains, shared, parts, own, sizes=sizes, adds=request.adds)
     statement = _statement(weights, domains, parts) + _notes(pooled, effects, model)
     return _assemble(weights, request, domains, values, parts, errors, statement)
 
@@ -128,6 +142,17 @@ def _evaluated(
         moves = (whole - values).T
         values, parts = whole, [replace(p, selection=d) for p, d in zip(parts, moves, strict=True)]
     return values, sizes, parts
+
+
+def _residual_totals(
+    weights: AreaWeights, domains: Domains, parts: list[Parts], resources: Resources
+) -> Floats:
+    """Under each domain's weights. They are zero only where those are linear in the tables."""
+    problem, everyone = weights.problem, np.ones(len(domains.survey))
+    common: Any = {"name": "", "bounds": (-np.inf, np.inf), "sizes": everyone, "records": None}
+    totals: Any = [RatioMeasure(**common, numerator=p.residuals, denominator=None) for p in parts]
+    asked, solution = question(problem, domains.survey, totals), weights.fitted.solution(problem)
+    return evaluate(asked, solution, domains.level, None, resources)["value"]
 
 
 def _with_lines(
@@ -220,6 +245,10 @@ def _assemble(
     statement: str,
 ) -> Estimates:
     values = np.where(np.isfinite(values), values, np.nan)
+    gamma = np.column_stack([np.broadcast_to(part.gamma, len(domains)) for part in parts])
+    low, high = np.array([measure.bounds for measure in request.measures], dtype=float).T
+    is_cut = (gamma > 0) & ((values < low) | (values > high))
+    values = np.where(is_cut, values.clip(low, high), values)
     mse = np.where(np.isnan(values), np.nan, np.column_stack([part.mse for part in parts]))
     ends = map(interval, values.T, parts, (measure.bounds for measure in request.measures))
     lower, upper = np.stack([np.array(pair) for pair in ends], axis=2)
@@ -234,6 +263,7 @@ def _assemble(
     # That of a total is the variance of its mean.
     is_total = np.array([measure.adds == "total" for measure in request.measures])
     sizes, between = errors.sizes.reshape(values.shape), np.array([p.between for p in parts]).T
+    between = divide(between, (1 - gamma) ** 2)
     typical = pd.DataFrame(divide(between, np.where(is_total, sizes**2, sizes != 0))).median()
     by_figure = {
         "icc": [part.correlation for part in parts],
@@ -244,12 +274,18 @@ def _assemble(
     split = {name: np.column_stack([each[name] for each in splits]).ravel() for name in splits[0]}
     if weights.selection is None:
         del split["selection"]
+    details = {}
+    if gamma.any():
+        details["shrinkage"] = keys.assign(gamma=gamma.ravel())
+    else:
+        del split["own_sample"]
+    by_row = np.where(is_cut & (status == "ok")[:, None], "cut to range", status[:, None])
     return Estimates.build(
         keys,
         values,
         mse,
         n=_own_samples(domains, request.measures).ravel(),
-        status=np.where(undefined, "undefined", status[:, None]).ravel(),
+        status=np.where(undefined, "undefined", by_row).ravel(),
         interval=(lower, upper),
         method="reweight" if weights.selection is None else "synthesize",
         degrees_of_freedom=np.column_stack([part.degrees_of_freedom for part in parts]),
@@ -258,7 +294,7 @@ def _assemble(
         complete=all(part.source is not None and part.source.is_fine_enough for part in parts),
         bounds=request.bounds,
         parameters={name: _by_figure(found, request) for name, found in by_figure.items()},
-        details={"mse_parts": keys.assign(**split)},
+        details={"mse_parts": keys.assign(**split)} | details,
     )
 
 
@@ -302,6 +338,8 @@ def _statement(weights: AreaWeights, domains: Domains, parts: list[Parts]) -> st
 
 def _notes(measures: list[Measure], effects: dict[str, AreaEffects], model: ErrorModel) -> str:
     notes = []
+    if model.own_sample is not None:
+        notes.append("Each area's own shrunken residual is added, and its noise is included.")
     if any(map(lines_of, measures)):
         has_weights = (model.domains.survey.weight_values != 1).any()
         origin = "the survey's own weights" if has_weights else "all the areas' tables together"

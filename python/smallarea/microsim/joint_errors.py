@@ -18,6 +18,7 @@ from scipy import sparse
 from smallarea.microsim.between_areas import WORKING_CORRELATION
 from smallarea.microsim.domains import Domains
 from smallarea.microsim.mse_parts import Parts
+from smallarea.microsim.own_sample import OwnSample
 from smallarea.numerics.area_effects import SeenEffects
 from smallarea.results.factors import Factors, fingerprint, one_each
 from smallarea.results.joint import JointErrors
@@ -114,7 +115,7 @@ def _power(matrix: Floats, power: float) -> Floats:
 
 
 def joint_errors(
-    domains: Domains, shared: SharedSampling, parts: Sequence[Parts], **described: Any
+    domains: Domains, shared: SharedSampling, parts: Sequence[Parts], own: OwnSample | None, **described: Any
 ) -> JointErrors:
     """`described` is what `JointErrors.of` takes beside the errors: `sizes`, `adds` and so on."""
     problem = domains.problem
@@ -130,6 +131,11 @@ def joint_errors(
     seen, sampled = _seen(domains)
     terms += _between(domains, parts, stacked("between"), sampled, sketch)
     terms += seen.factors(np.sqrt(stacked("own")), of_records, "own")
+    if own is not None:
+        of_pool = sparse.csr_array(shared.of_pools())[domains.pool]
+        terms.append(Factors.of_grid(of_pool, stacked("pool"), of_records, "sampling"))
+        noise = SeenEffects(seen.codes, seen.pool, own.shares, own.spreads)
+        terms += noise.factors(np.sqrt(stacked("noise")), of_records, "own sample")
     # These are known with their signs, or come from one estimate, so each adds up over areas.
     for name in ("bias", "selection", "narrowing"):
         if (values := stacked(name)).any():

@@ -37,6 +37,12 @@ class Parts:
     pooled_residuals: Floats
     #: What one more unit with a usual value above zero would add to the figure.
     one_case: Floats
+    #: How many records, of all kinds, the domain would have, and what turns the total of their
+    #: residuals into a change in the figure.
+    records: Floats
+    stretch: Any
+    #: The variance that the figure would have if all those records shared one residual.
+    record_variance: Floats
     #: Each replicate's error, scaled so that their squares add up to `sampling`.
     replicates: Floats | None = None
     lines: tuple[LineError, ...] = ()
@@ -46,22 +52,29 @@ class Parts:
     narrowing: Any = 0.0
     #: How far whole numbers moved the estimate from the fractional one.
     selection: Any = 0.0
+    #: The weight of the domain's own sample, and the error that this brings by itself.
+    gamma: Any = 0.0
+    noise: Any = 0.0
+    #: Its loading on the sampling error of the pool's mean, and what that adds to `sampling`.
+    pool: Any = 0.0
+    pool_variance: Any = 0.0
     #: The interval, if it is found on another scale.
     ends: tuple[Floats, Floats] | None = None
 
     def scaled(self, slope: Floats) -> Parts:
         """Those of a function of the figure, which has this slope in each domain."""
         powers = {"sampling": 2, "between": 2, "own": 2, "between_error": 4}
-        powers |= {"bias": 1, "selection": 1}
+        powers |= {"bias": 1, "selection": 1, "noise": 2, "pool": 1, "pool_variance": 2}
         changed = {name: getattr(self, name) * slope**power for name, power in powers.items()}
         replicates = None if self.replicates is None else self.replicates * slope[:, None]
         return replace(self, replicates=replicates, **changed)
 
     @property
     def split(self) -> dict[str, Floats]:
-        sampling = np.maximum(self.sampling + self.line, 0) + self.narrowing**2
+        sampling = np.maximum(self.sampling + self.pool_variance + self.line, 0) + self.narrowing**2
         model = {"between": self.between, "own": self.own, "misfit": self.bias**2}
-        return {"sampling": sampling, **model, "selection": self.selection**2 + 0 * sampling}
+        optional = {"selection": self.selection**2, "own_sample": self.noise}
+        return {"sampling": sampling, **model} | {k: v + 0 * sampling for k, v in optional.items()}
 
     @cached_property
     def mse(self) -> Floats:

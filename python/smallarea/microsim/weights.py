@@ -98,6 +98,7 @@ class Weights(AreaWeights, Saveable):
         area_variance: float | dict[str, float] | None = None,
         icc: float | dict[str, float] | None = None,
         spread: Literal["within", "pooled"] = "within",
+        own_sample: bool = False,
         threads: int | None = None,
         executor: Executor | None = None,
         progress: bool | None = None,
@@ -124,10 +125,13 @@ class Weights(AreaWeights, Saveable):
         spread : {"within", "pooled"}
             For quantiles and inequality. "within" takes out the spread between areas that borrowed
             records carry, if the survey has area codes. "pooled" takes the records as they are.
+        own_sample : bool
+            Add each area's own mean residual, shrunken by its noise. This needs the survey's area
+            codes. An area with no sample keeps its figure.
         threads, executor, progress : optional
             As in `reweight`.
         """
-        options = Options(by, level, data, variance, area_variance, icc, spread)
+        options = Options(by, level, data, variance, area_variance, icc, spread, bool(own_sample))
         return estimate(self, indicators, options, Resources(threads, executor, progress))
 
     def integerize(

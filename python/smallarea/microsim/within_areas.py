@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -17,6 +18,7 @@ from scipy import special
 from smallarea.indicators.measures import OrderedMeasure
 from smallarea.microsim.between_areas import Correlation, Regression, within_groups
 from smallarea.microsim.mse_parts import Parts
+from smallarea.microsim.own_sample import OwnSample
 from smallarea.microsim.problem import Problem
 from smallarea.results.intervals import symmetric
 from smallarea.runtime.arrays import Floats, Ints, divide, floats
@@ -40,6 +42,7 @@ class AreaEffects:
     correlation: Correlation
     #: For each record.
     weights: Floats
+    residuals: Floats
 
     @classmethod
     def of(
@@ -76,7 +79,7 @@ class AreaEffects:
         area_means -= np.average(area_means, weights=held)
         variance = float(np.average(residuals**2, weights=held))
         amounts, by_unit = whole.observed[units], (area_means[record], floats(counts[record]))
-        return cls(units, amounts, scores, *by_unit, variance, found, weights)
+        return cls(units, amounts, scores, *by_unit, variance, found, weights, residuals)
 
     @cached_property
     def share(self) -> float:
@@ -94,7 +97,7 @@ class AreaEffects:
         return self._on(measure, scores if _is_quantile(measure) else self._amounts_at(scores))
 
     def averaged(
-        self, measure: OrderedMeasure, values: Floats, parts: Parts, adds_between: bool
+        self, measure: OrderedMeasure, values: Floats, parts: Parts, adds_between: bool, own: OwnSample | None
     ) -> tuple[Floats, Parts]:
         """From the `values` of the `removed` measure, their means over the area's own effect."""
         found = self.correlation
@@ -105,12 +108,31 @@ class AreaEffects:
             between=parts.between + level,
             between_error=parts.between_error + level**2 / found.degrees_of_freedom,
         )
-        means = self._mean(measure, values, self.share)
+        if own is not None and _is_quantile(measure):
+            values, parts = self._with_own_sample(values, parts, own)
+        means = self._mean(measure, values, self.share, 1 - parts.gamma)
         if _is_quantile(measure):
             parts = self._in_amounts(parts, values, means)
         ends = max(self.share - found.error, 0), min(found.value + found.error, MOST_CORRELATION)
         least, most = (self._mean(measure, self._value(self.removed(measure, x)), x) for x in ends)
         return means, replace(parts, narrowing=np.nan_to_num((most - least) / 2 + 0 * means))
+
+    def _with_own_sample(
+        self, scores: Floats, parts: Parts, own: OwnSample
+    ) -> tuple[Floats, Parts]:
+        """A quantile's score moves with the mean score of the area's own sample."""
+        level = replace(
+            parts,
+            residuals=self.residuals,
+            correlation=self.correlation.value,
+            stretch=divide(1.0, parts.records, 0.0),
+            record_variance=np.full(len(scores), self.variance),
+        )
+        moved, left = own.added(scores, level, np.zeros(len(scores)))
+        # A mean says nothing of how far the quantile of a finite population lies from it.
+        shape = np.maximum(parts.own - divide(self.variance, parts.records, 0.0), 0)
+        kept = left.own + shape * left.gamma * (2 - left.gamma)
+        return moved, replace(left, own=kept, residuals=parts.residuals)
 
     def _in_amounts(self, parts: Parts, scores: Floats, means: Floats) -> Parts:
         """A quantile's interval is symmetric in scores, so it follows the amount's own shape."""
@@ -123,14 +145,16 @@ class AreaEffects:
             parts.scaled(slope), ends=(np.minimum(lower, means), np.maximum(upper, means))
         )
 
-    def _mean(self, measure: OrderedMeasure, values: Floats, share: float) -> Floats:
-        low, high = self._either_side(measure, values, share, share)
+    def _mean(self, measure: OrderedMeasure, values: Floats, share: float, left: Any = 1.0) -> Floats:
+        """`left` is the share of the variance of a quantile's effect that is still unknown."""
+        added = share * left if _is_quantile(measure) else share
+        low, high = self._either_side(measure, values, share, added)
         if _is_quantile(measure):
             low, high = self._amounts_at(low), self._amounts_at(high)
         return (low + high) / 2
 
     def _either_side(
-        self, measure: OrderedMeasure, values: Floats, removed: float, added: float
+        self, measure: OrderedMeasure, values: Floats, removed: float, added: Any
     ) -> list[Floats]:
         """`values` in areas whose effects are one standard deviation below zero, and one above."""
         step = np.sqrt(added * self.variance)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,8 @@ class SeenEffects:
     pool: Ints
     #: Each area's share of that mean.
     shares: Floats
+    #: The relative sizes of the areas' effects, where those differ.
+    spreads: Any = 1.0
 
     @classmethod
     def of(cls, codes: pd.Index, pool: Ints, sizes: Floats, covered: Floats) -> SeenEffects:
@@ -40,15 +43,17 @@ class SeenEffects:
         if not scales.any():
             return []
         count = len(self.pool)
-        left = 1 - 2 * self.shares + np.bincount(self.pool, self.shares**2)[self.pool]
+        spreads = np.where(self.spreads > 0, self.spreads, 1.0)
+        of_mean = np.bincount(self.pool, (self.shares * spreads) ** 2)[self.pool]
+        left = 1 - 2 * self.shares + of_mean / spreads**2
         # An area that is all of its pool has no others to be measured from.
         is_alone = np.bincount(self.pool, left < 1e-6)[self.pool] > 0
         shares, left = np.where(is_alone, 0, self.shares), np.where(is_alone, 1, left)
-        scales = scales / np.sqrt(left)[:, None]
-        own = Factors.of_grid(one_each(np.arange(count), count), scales, signatures, source)
+        scales = scales / (np.sqrt(left) * spreads)[:, None]
+        own = Factors.of_grid(one_each(np.arange(count), count, spreads), scales, signatures, source)
         own = replace(own, columns=self.codes)
         if not shares.any():
             return [own]
         pools = one_each(self.pool, int(self.pool.max()) + 1)
-        means = (pools * -shares[:, None]).T.tocsr()
+        means = (pools * -(shares * spreads)[:, None]).T.tocsr()
         return [own, replace(own, loadings=means, picks=own.picks @ pools)]
