@@ -35,11 +35,11 @@ def _costs(
 ) -> Iterator[Row]:
     with mock.patch.object(estimation, "joint_errors", wraps=estimation.joint_errors) as spy:
         whole = timed(lambda: weights.estimate(*indicators, threads=1), 1)
-    result, (domains, _, parts), described = whole.value, *spy.call_args
+    result, (domains, _, parts, sample), described = whole.value, *spy.call_args
 
     def errors() -> object:
         shared = estimation.SharedSampling(domains, weights.fitted.spread)
-        return estimation.joint_errors(domains, shared, parts, **described)
+        return estimation.joint_errors(domains, shared, parts, sample, **described)
 
     own = timed(errors).cpu
     added, size = own / (whole.cpu - own), len(pickle.dumps(result.errors)) / 1e6

@@ -51,12 +51,20 @@ def test_another_spelling_of_an_option_passes_both(both, method, options):
     assert [outcome.code for outcome in both(method, options)] == [0, 0]
 
 
+@pytest.mark.parametrize("method", ["reweight", "synthesize"])
+def test_a_job_can_use_each_areas_own_sample(both, method, tmp_path):
+    assert [outcome.code for outcome in both(method, estimate={"own_sample": True})] == [0, 0]
+    assert "gamma" in (tmp_path / "results" / "shrinkage.csv").read_text()
+
+
 @pytest.mark.parametrize(
     ("method", "keys"),
     [
         ("reweight", {"estimate": {"by": "street"}}),
         ("reweight", {"estimate": {"level": "county"}}),
         ("reweight", {"estimate": {"icc": 2}}),
+        ("reweight", {"estimate": {"own_sample": "yes"}}),
+        ("reweight", {"estimate": {"own_sample": True}, "survey": {"data": "survey.csv"}}),
         ("reweight", {"estimate": {"variance": "exact"}}),
         ("reweight", {"estimate": {"data": "areas.csv"}}),
         ("reweight", {"then": [{"call": "integerize", "method": "round"}]}),

@@ -53,7 +53,11 @@ class Correlation:
 
 
 def within_groups(
-    residuals: Floats, group: Ints, pools: int, expected: float = np.inf, cluster: Ints | None = None
+    residuals: Floats,
+    group: Ints,
+    pools: int,
+    expected: float = np.inf,
+    cluster: Ints | None = None,
 ) -> Correlation | None:
     """Estimated from every pair of records in one group, so groups of one or two still count.
 

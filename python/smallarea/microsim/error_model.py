@@ -105,7 +105,9 @@ class ErrorModel:
             )
         values, parts = effects.averaged(measure, values, parts, not is_stated, self.own_sample)
         if (variance := self._stated("area_variance", measure)) is not None:
-            parts = replace(parts, between=variance * (1 - parts.gamma + 0 * values) ** 2, ends=None)
+            parts = replace(
+                parts, between=variance * (1 - parts.gamma + 0 * values) ** 2, ends=None
+            )
         pooled = self._linearized(measure)[1]
         if not is_stated:
             parts = replace(parts, correlation=self._correlation(measure, pooled)[0].value)

@@ -28,7 +28,7 @@ from smallarea.microsim.evaluation import (
 )
 from smallarea.microsim.joint_errors import SharedSampling, joint_errors
 from smallarea.microsim.mse_parts import Parts
-from smallarea.microsim.own_sample import OwnSample
+from smallarea.microsim.own_sample import NEEDS_AREAS, OwnSample
 from smallarea.microsim.predictive import interval
 from smallarea.microsim.relative_lines import LineError, lines_of
 from smallarea.microsim.within_areas import AreaEffects
@@ -60,10 +60,11 @@ def estimate(
     weights: AreaWeights, indicators: Sequence[Any], options: Options, resources: Resources
 ) -> Estimates:
     survey = weights.survey if options.data is None else _what_if(weights.survey, options.data)
-    request, units, _ = together(
+    request, units, *_ = together(
         lambda: bind(indicators, survey, options.by),
         lambda: weights.geography.level(options.level),
         lambda: one_of("spread", options.spread, ["within", "pooled"]),
+        lambda: one_of("own_sample", options.own_sample, [False, True]),
     )
     stated = {"area_variance": options.area_variance, "icc": options.icc}
     check_stated(stated, {measure.name for measure in request.measures})
@@ -73,6 +74,8 @@ def estimate(
             f"own_sample=True needs each record's residual, which {listing(custom)} does not have. "
             "Estimate it in a call of its own."
         )
+    if options.own_sample and survey.area is None:
+        raise InputError(f"{NEEDS_AREAS}. Give the survey its area codes: Survey(..., area=).")
     survey = _with_variance(survey, request.measures, options.variance)
     pooled = request.measures
     if (survey.weight_values == 1).all() and any(map(lines_of, pooled)):

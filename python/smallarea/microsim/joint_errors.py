@@ -115,7 +115,11 @@ def _power(matrix: Floats, power: float) -> Floats:
 
 
 def joint_errors(
-    domains: Domains, shared: SharedSampling, parts: Sequence[Parts], own: OwnSample | None, **described: Any
+    domains: Domains,
+    shared: SharedSampling,
+    parts: Sequence[Parts],
+    own: OwnSample | None,
+    **described: Any,
 ) -> JointErrors:
     """`described` is what `JointErrors.of` takes beside the errors: `sizes`, `adds` and so on."""
     problem = domains.problem

@@ -21,6 +21,8 @@ from smallarea.results.factors import one_each
 from smallarea.runtime.arrays import Floats, Ints, divide, floats
 from smallarea.runtime.errors import InputError
 
+NEEDS_AREAS = "own_sample=True needs to know which area each record lies in"
+
 
 @dataclass(frozen=True)
 class MeanResiduals:
@@ -49,11 +51,9 @@ class OwnSample:
         home = np.full(len(survey), -1) if domains.home is None else domains.home
         records = problem.order[((home >= 0) & (problem.weights > 0))[problem.order]]
         if not len(records):
-            has = "none" if survey.area is None else f"'{survey.area}', which does not tell"
             raise InputError(
-                f"own_sample=True needs to know which {domains.level.name} each record lies in, "
-                f"and the survey's area column is {has}. Give Survey(..., area=) the tables' "
-                "codes, or estimate for the level that the survey has."
+                f"{NEEDS_AREAS}, and the survey's '{survey.area}' places none in a unit of "
+                f"'{domains.level.name}'. Use the tables' codes, or estimate for another level."
             )
         home = home[records].astype(np.int64)
         # Where the areas are themselves the clusters, their samples are not clustered.
@@ -171,7 +171,7 @@ class OwnSample:
         # From not knowing the variance between areas (Prasad and Rao, 1990).
         doubt = divide(2 * parts.between_error * (1 - gamma) ** 2, total, 0.0) * is_sampled
         left = replace(parts, own=own).scaled(1 - gamma)
-        if parts.replicates is None:
+        if left.replicates is None:
             left = replace(left, pool=gamma * np.sqrt(common), line=parts.line)
             left = replace(left, pool_variance=gamma * (2 - gamma) * common)
         else:

@@ -131,7 +131,7 @@ class Weights(AreaWeights, Saveable):
         threads, executor, progress : optional
             As in `reweight`.
         """
-        options = Options(by, level, data, variance, area_variance, icc, spread, bool(own_sample))
+        options = Options(by, level, data, variance, area_variance, icc, spread, own_sample)
         return estimate(self, indicators, options, Resources(threads, executor, progress))
 
     def integerize(

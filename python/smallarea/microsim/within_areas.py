@@ -97,7 +97,12 @@ class AreaEffects:
         return self._on(measure, scores if _is_quantile(measure) else self._amounts_at(scores))
 
     def averaged(
-        self, measure: OrderedMeasure, values: Floats, parts: Parts, adds_between: bool, own: OwnSample | None
+        self,
+        measure: OrderedMeasure,
+        values: Floats,
+        parts: Parts,
+        adds_between: bool,
+        own: OwnSample | None,
     ) -> tuple[Floats, Parts]:
         """From the `values` of the `removed` measure, their means over the area's own effect."""
         found = self.correlation
@@ -145,7 +150,9 @@ class AreaEffects:
             parts.scaled(slope), ends=(np.minimum(lower, means), np.maximum(upper, means))
         )
 
-    def _mean(self, measure: OrderedMeasure, values: Floats, share: float, left: Any = 1.0) -> Floats:
+    def _mean(
+        self, measure: OrderedMeasure, values: Floats, share: float, left: Any = 1.0
+    ) -> Floats:
         """`left` is the share of the variance of a quantile's effect that is still unknown."""
         added = share * left if _is_quantile(measure) else share
         low, high = self._either_side(measure, values, share, added)

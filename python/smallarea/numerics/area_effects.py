@@ -50,7 +50,9 @@ class SeenEffects:
         is_alone = np.bincount(self.pool, left < 1e-6)[self.pool] > 0
         shares, left = np.where(is_alone, 0, self.shares), np.where(is_alone, 1, left)
         scales = scales / (np.sqrt(left) * spreads)[:, None]
-        own = Factors.of_grid(one_each(np.arange(count), count, spreads), scales, signatures, source)
+        own = Factors.of_grid(
+            one_each(np.arange(count), count, spreads), scales, signatures, source
+        )
         own = replace(own, columns=self.codes)
         if not shares.any():
             return [own]
