@@ -180,6 +180,35 @@ def test_a_handful_of_cases_keeps_its_national_rate(family):
     assert nation["estimate"][0] == pytest.approx(8 / 900, rel=0.03)
 
 
+def test_a_few_cases_under_weights_do_not_inherit_the_point_fits_runaway():
+    """Half the cases lie in one area, so Laplace's variance is huge and its intercept too low."""
+    unit = np.arange(30_000)
+    people = pd.DataFrame({"area": unit // 200, "x": np.sin(unit)})
+    sample = people[unit % 200 < 10].assign(weight=np.resize([10.0, 30.0], 1500), y=0)
+    sample.loc[[1, 3, 5, 401, 403, 801], "y"] = 1
+    survey, options = sa.Survey(sample, area="area", weight="weight"), {"family": "binomial"}
+    for bootstrap in (0, 200):
+        rates = sa.mixed_model("y ~ x + (1 | area)", survey, people, bootstrap=bootstrap, **options)
+        assert rates.table["estimate"].mean() == pytest.approx(6 * 30 / 30_000, rel=0.2)
+
+
+def test_areas_of_very_different_sizes_get_effects_to_match():
+    """An area is the mean of its villages, so a small one varies more."""
+    villages, stated = np.repeat([1, 40], 40), []
+    area = np.repeat(np.arange(80), villages * 20)
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        y = rng.normal(size=villages.sum()).repeat(20) + rng.normal(size=len(area))
+        people = pd.DataFrame({"area": area, "y": y})
+        survey = sa.Survey(
+            people[area % 2 == 0].groupby("area").sample(15, random_state=0), area="area"
+        )
+        table = sa.mixed_model("y ~ (1 | area)", survey, people, **QUICK).table
+        stated.append(table["mse"][1::2].to_numpy().reshape(2, -1).mean(axis=1))
+    small, large = np.mean(stated, axis=0)
+    assert small > 4 * large
+
+
 def test_a_category_with_no_case_is_named():
     survey, census, _ = drawn(world := WORLDS["Crossed, binomial"])
     records = survey.data.assign(y=survey.data["y"] * (survey.data["years"] < 2.9))

@@ -55,7 +55,7 @@ class Grouping:
 
     def _located(self, inputs: Inputs) -> Grouping:
         if not self.columns:
-            return replace(self, of_areas=pd.Series(inputs.keys, inputs.keys))
+            return self._holding(inputs, inputs.keys)
         if all(find_name(inputs.columns, name) is not None for name in self.columns):
             return self._in(inputs)
         area, is_psu = inputs.sample.area, self.columns == (inputs.design.column,)
@@ -65,7 +65,7 @@ class Grouping:
         # These hold whole areas, so the survey places its own. Any other gets a group to itself.
         own = inputs.of_sampled(self.keys[self.member[inputs.sample.offsets[:-1]]], np.uint64(0))
         keys = np.where(inputs.sampled >= 0, own, inputs.keys)
-        return replace(self, of_areas=pd.Series(keys, inputs.keys), in_census=False)
+        return replace(self._holding(inputs, keys), in_census=False)
 
     def _in(self, inputs: Inputs) -> Grouping:
         """One pass over the census shows whether it has the sampled groups, and divides areas."""
@@ -83,7 +83,13 @@ class Grouping:
                 f"the survey has: {listing(sorted(self.labels[missing]))}. Their own effects reach "
                 "no estimate. Write the codes alike in both, or leave the column out of the census."
             )
-        return self if is_divided else replace(self, of_areas=pd.Series(own, inputs.keys))
+        return self if is_divided else self._holding(inputs, own)
+
+    def _holding(self, inputs: Inputs, keys: Keys) -> Grouping:
+        """With the census's areas in the groups `keys`, and others where the survey has them."""
+        sampled = self.keys[self.member[inputs.sample.offsets[:-1]]]
+        both = pd.Series(np.append(keys, sampled), np.append(inputs.keys, inputs.surveyed.keys))
+        return replace(self, of_areas=both[~both.index.duplicated()])
 
     def with_every_area(self, inputs: Inputs) -> Grouping:
         """The areas' own grouping, with the unsampled ones too."""

@@ -10,16 +10,16 @@ import pandas as pd
 
 from smallarea.numerics.latent import LatentDraws, LatentFit, LatentPosterior
 from smallarea.runtime.arrays import Floats, Ints, divide, floats, u32
+from smallarea.runtime.groups import run_sums
+from smallarea.unit.fitting.calibration import CASES_PER_TERM
 from smallarea.unit.fitting.effects import RatedModel
 from smallarea.unit.fitting.mixed_terms import MixedDesign
+from smallarea.unit.fitting.size_law import SizeLaw
 from smallarea.unit.groupings import mixed_keys
 from smallarea.unit.inputs import Inputs
 from smallarea.unit.kernel import Draws, Keys, Population, Purpose, RandomTerm, Spread
 from smallarea.unit.survey_design import SurveyDesign, numbered_within
 from smallarea.unit.transforms import Transform
-
-#: With fewer cases than this for each term, the posterior is far from normal.
-CASES_PER_TERM = 20
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,8 @@ class MixedFit:
     z: Floats
     rated: RatedModel
     point: LatentFit
+    #: How the deviation of the areas' intercept falls with their size, if it does.
+    law: SizeLaw | None = None
 
     @classmethod
     def of(
@@ -42,13 +44,31 @@ class MixedFit:
         z: Floats,
         family: str,
         method: str | None = None,
+        law: SizeLaw | None = None,
         **options: Any,
     ) -> MixedFit:
         options |= {"family": family, "offset": mixed.offset}
-        levels = mixed.weighted(design, z - mixed.offset * (family == "gaussian"))
-        rated = RatedModel.of(inputs.sample.x, z, *levels, design, inputs.sampling_rates, **options)
+        weights, effects = mixed.weighted(design, z - mixed.offset * (family == "gaussian"))
+        if law is not None and (at := mixed.area_term) is not None:
+            scales = law.scales(inputs.sampled_populations)[design.area, None]
+            effects[at] = replace(effects[at], columns=scales)
+        rates = inputs.sampling_rates
+        rated = RatedModel.of(inputs.sample.x, z, weights, effects, design, rates, **options)
         point = rated.point if rated.point and method is None else rated.model.fit(z, method)
-        return cls(mixed, design, family, z, rated, point)
+        return cls(mixed, design, family, z, rated, point, law)
+
+    def adapted(self, inputs: Inputs, **options: Any) -> MixedFit:
+        """Fitted again with these options of `LatentModel`, and any law of the areas' sizes."""
+        law = None
+        if self.mixed.area_term is not None:
+            is_own = np.arange(len(self.mixed.terms)) == self.mixed.area_term
+            is_finer = [term.grouping.of_areas is None for term in self.mixed.terms]
+            residuals = self.z - self.moments(self.predictor(is_own | is_finer))[0]
+            law = SizeLaw.fit(residuals, self.design, inputs.sampled_populations)
+            law = law if law.power else None
+        if law is None and not options:
+            return self
+        return self.of(self.mixed, inputs, self.design, self.z, self.family, law=law, **options)
 
     @property
     def weights(self) -> Floats:
@@ -81,49 +101,77 @@ class MixedFit:
                 return np.clip(1 - divide(left, self.point.covariances[at][0, 0], 1.0), 0, 1)
         return np.zeros(len(first))
 
+    @property
+    def has_few_cases(self) -> bool:
+        """Then the posterior is far from normal, and the point fit may be far from its center."""
+        cases = self.weights @ self.z
+        if self.family == "binomial":
+            cases = min(cases, self.weights.sum() - cases)
+        return bool(self.family != "gaussian" and cases < CASES_PER_TERM * self.mixed.fixed)
+
     def draw(self, inputs: Inputs, count: int, seed: int, integrated: bool) -> MixedDraws:
         """Unless they are `integrated` out, the variances are fixed at their estimates."""
-        model, is_gaussian = self.rated.model, self.family == "gaussian"
-        posterior = model.posterior(self.z) if integrated else LatentPosterior.given(self.point)
+        if integrated or self.has_few_cases:
+            posterior = self.rated.model.posterior(self.z)
+        else:
+            posterior = LatentPosterior.given(self.point)
         found, shifts, spread = self.rated.draw(posterior, count, seed)
-        constant = np.zeros(count) if is_gaussian else self._level(found, shifts)
+        shrinkage = self._shrinkage(found)
+        if self.law is not None and (at := self.mixed.area_term) is not None:
+            areas = self.mixed.terms[at].grouping.member[inputs.sample.offsets[:-1]]
+            found.effects[at][:, areas, 0] *= self.law.scales(inputs.sampled_populations)
+        constant, complement = np.zeros(count), np.zeros(len(inputs.sample.areas))
+        if self.has_few_cases:
+            constant = self._level(found, shifts)
         if inputs.keeps_sample and self.design.is_weighted:
-            is_finer = [term.grouping.of_areas is None for term in self.mixed.terms]
-            mean, slope = self.moments(self.predictor(is_finer))
-            residuals = (self.z - mean) / slope.mean()
-            shifts += self.design.complement(residuals, inputs.sampled_populations, self.shrinkage)
-        found = replace(found, residual_variance=found.residual_variance * is_gaussian)
-        return MixedDraws(self.mixed, seed, found, shifts, spread, constant)
+            terms = zip(self.mixed.terms, found.effects, strict=True)
+            of_areas = [x.mean(axis=0) * (term.grouping.of_areas is not None) for term, x in terms]
+            eta = self._eta(
+                found.beta.mean(axis=0), of_areas, shifts.mean(axis=0) + constant.mean()
+            )
+            mean, slope = self.moments(eta)
+            moves = self.design.complement(self.z - mean, inputs.sampled_populations, shrinkage)
+            # Where a rare outcome is common, a far smaller shift of the link makes the same move.
+            complement = moves / np.maximum(self.design.means(slope), slope.mean())
+        errors = found.residual_variance * (self.family == "gaussian")
+        found = replace(found, residual_variance=errors)
+        return MixedDraws(self.mixed, seed, found, shifts, spread, constant, complement, self.law)
+
+    def _shrinkage(self, found: LatentDraws) -> Floats:
+        """As `shrinkage`, but with the variance that the draws give the areas' intercept."""
+        if self.family == "gaussian" or (at := self.mixed.area_term) is None:
+            return self.shrinkage
+        first = np.unique(self.design.area, return_index=True)[1]
+        left = found.effects[at][:, self.mixed.terms[at].grouping.member[first], 0].var(axis=0)
+        return np.clip(1 - divide(left, np.mean(found.roots[at] ** 2), 1.0), 0, 1)
+
+    def _eta(self, beta: Floats, effects: list[Floats], shifts: Floats) -> Floats:
+        """Each sampled unit's linear predictor under one draw."""
+        x = self.mixed.x
+        eta = x[:, : len(beta)] @ beta + self.mixed.offset + shifts[self.design.area]
+        for term, own in zip(self.mixed.terms, effects, strict=True):
+            eta += np.einsum("ik,ik->i", term.z(x), own[term.grouping.member])
+        return eta
 
     def _level(self, found: LatentDraws, shifts: Floats) -> Floats:
         """By draw, the shift that gives the sample's expected total its own posterior.
 
-        That is a gamma or a beta, whatever the other parameters. With few cases for each term,
-        normal draws lack its skew and overstate a rare rate.
+        That is a gamma or a beta, whatever the other parameters. Normal draws lack its skew, and
+        overstate a rare rate.
         """
         from scipy.special import betaincinv, gammaincinv, logit
 
-        weights, count, x = self.weights, len(shifts), self.mixed.x
-        cases, total, is_rate = weights @ self.z, weights.sum(), self.family == "binomial"
-        if (min(cases, total - cases) if is_rate else cases) >= CASES_PER_TERM * self.mixed.fixed:
-            return np.zeros(count)
-        link = (lambda sums: logit(sums / total)) if is_rate else np.log
-        shares = (np.arange(count) + 0.5) / count
-        sums = (
-            total * betaincinv(cases, total - cases, shares)
-            if is_rate
-            else gammaincinv(cases, shares)
-        )
-        slopes, ends = [term.z(x) for term in self.mixed.terms], np.empty((count, 2))
+        cases, total, count = self.weights @ self.z, self.weights.sum(), len(shifts)
+        shares, ends = (np.arange(count) + 0.5) / count, np.empty((count, 2))
         for at in range(count):
-            eta = x[:, : self.mixed.fixed] @ found.beta[at] + shifts[at, self.design.area]
-            for term, z, effects in zip(self.mixed.terms, slopes, found.effects, strict=True):
-                eta += np.einsum("ik,ik->i", z, effects[at, term.grouping.member])
-            ends[at] = [
-                link(weights @ self.moments(eta + self.mixed.offset - s)[0]) for s in (0, 0.5)
-            ]
-        targets = link(sums)[ends[:, 0].argsort().argsort()]
-        return 0.5 * (targets - ends[:, 0]) / np.maximum(ends[:, 0] - ends[:, 1], 0.05)
+            eta = self._eta(found.beta[at], [each[at] for each in found.effects], shifts[at])
+            ends[at] = [self.weights @ self.moments(eta - step)[0] for step in (0, 0.5)]
+        if self.family == "binomial":
+            ends, targets = logit(ends / total), logit(betaincinv(cases, total - cases, shares))
+        else:
+            ends, targets = np.log(ends), np.log(gammaincinv(cases, shares))
+        targets = targets[ends[:, 0].argsort().argsort()]
+        return floats(0.5 * (targets - ends[:, 0]) / np.maximum(ends[:, 0] - ends[:, 1], 0.05))
 
 
 @dataclass(frozen=True)
@@ -138,6 +186,9 @@ class MixedDraws:
     spread: Floats
     #: What every unit's predictor gains.
     constant: Floats
+    #: By sampled area alone, how the units that were not sampled differ from the whole.
+    complement: Floats
+    law: SizeLaw | None
 
     def without_noise(self) -> MixedDraws:
         """With nothing drawn for errors or for new groups, which leaves a linear mean exact."""
@@ -166,7 +217,9 @@ class MixedDraws:
         """`relative` is the variance of each row's error, as a multiple of the usual one."""
         count, beta, terms = len(self.shifts), self.beta[:, None], list[RandomTerm]()
         unseen = Purpose.DESIGN.standardized(self.seed, rows.keys, count) * self.spread[:, None]
-        effects = np.where(rows.sampled >= 0, self.shifts[:, rows.sampled], unseen)
+        effects = np.where(
+            rows.sampled >= 0, (self.shifts + self.complement)[:, rows.sampled], unseen
+        )
         effects += self.constant[:, None]
         variances, is_even = self.found.residual_variance.copy(), relative is None
         for at, term in enumerate(self.mixed.terms):
@@ -179,6 +232,9 @@ class MixedDraws:
                 terms += self._of_rows(at, rows)
             else:
                 values = self._of_groups(at, term.grouping.of_areas.loc[rows.keys].to_numpy())
+                if self.law is not None and at == self.mixed.area_term:
+                    scales = self.law.scales(run_sums(rows.counts * rows.sizes, rows.offsets))
+                    values *= np.where(rows.sampled >= 0, 1.0, scales)[:, None]
                 for place, own in zip(term.columns, values.transpose(2, 0, 1), strict=True):
                     if place < 0:
                         effects = effects + own

@@ -92,6 +92,26 @@ class MixedDesign:
         return cls(terms, np.hstack(columns), extras, sample.x.shape[1], parts.offset is not None)
 
     @property
+    def area_term(self) -> int | None:
+        """The position of the areas' own intercept, if it is independent of all else."""
+        found = (
+            at
+            for at, term in enumerate(self.terms)
+            if term.is_intercept and term.graph is None and not term.grouping.columns
+        )
+        return next(found, None)
+
+    @property
+    def has_closed_forms(self) -> bool:
+        """They can follow effects of whole areas, with either slopes or one level of clusters."""
+        slopes = [term.grouping for term in self.terms if not term.is_intercept]
+        groupings = [term.grouping for term in self.terms]
+        finer = [each for each in groupings if each.in_census and each.of_areas is None]
+        if slopes:
+            return not finer and all(each.of_areas is not None for each in slopes)
+        return len(finer) <= 1 and all(each.is_nested for each in finer)
+
+    @property
     def offset(self) -> Floats:
         return self.x[:, -1] if self.has_offset else np.zeros(len(self.x))
 

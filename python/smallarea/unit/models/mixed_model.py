@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -16,34 +16,26 @@ from smallarea.data.survey import Survey
 from smallarea.indicators.kinds import Indicator
 from smallarea.results.estimates import Estimates
 from smallarea.runtime.arguments import from_arguments
-from smallarea.runtime.arrays import Floats
 from smallarea.runtime.errors import InputError, listing, together, whole_number
 from smallarea.runtime.executors import Executor
 from smallarea.runtime.methods import Fit, method
 from smallarea.runtime.resources import one_blas_thread
-from smallarea.unit.bootstrap import NO_MSE, replicates_of
-from smallarea.unit.census_part import CensusPart
-from smallarea.unit.fitting.errors import LogLinearSpread, error_pool, has_mass_at_zero, is_normal
+from smallarea.unit.bootstrap import replicates_of
 from smallarea.unit.fitting.mixed_checks import describe, doubts
-from smallarea.unit.fitting.mixed_effects import MixedDraws, MixedFit
+from smallarea.unit.fitting.mixed_effects import MixedFit
 from smallarea.unit.fitting.mixed_terms import MixedDesign, census_columns
-from smallarea.unit.fitting.transform_choice import resolved
 from smallarea.unit.indicators import UnitIndicator, depend_on_shape
 from smallarea.unit.inputs import Inputs, Options
-from smallarea.unit.kernel import Draws, Pool, Population
-from smallarea.unit.models.latent_model import LOGIT, MOST_UNITS, draw_count
+from smallarea.unit.models.latent_model import LOGIT, draw_count
+from smallarea.unit.models.mixed_populations import MixedModel, of_amounts
 from smallarea.unit.outcomes import line_deviation, outcome_of, require_variation
-from smallarea.unit.posterior_model import PosteriorModel
 from smallarea.unit.prediction import estimate
-from smallarea.unit.residual_shape import warn_if_skewed, warn_of_shape
 from smallarea.unit.sample import Sample
 from smallarea.unit.transforms import Transform, TransformName
 
 LINKS = {"binomial": LOGIT, "poisson": Transform("poisson")}
-#: Closed forms merge units whose predictions are this close, in errors or on the link's scale.
-BIN_WIDTH = 0.2
 #: With no MSE, the draws behind a linear mean, which is exact, and behind anything else.
-LINEAR_DRAWS, POINT_DRAWS = 4, 100
+LINEAR_DRAWS, POINT_DRAWS = 4, 50
 
 
 @method
@@ -154,7 +146,7 @@ def mixed_model(
     )
     mixed = MixedDesign.of(parts, inputs, family, neighbors)
     inputs, wanted = _outcome(inputs, family)
-    if not (_is_normal(mixed) and all(each.has_closed_form(given) for each in wanted)):
+    if not (mixed.has_closed_forms and all(each.has_closed_form(given) for each in wanted)):
         inputs.require_units()
     is_shaped = depend_on_shape(wanted, given)
     if not replicates and draws is None:
@@ -164,31 +156,29 @@ def mixed_model(
         "has_mse": replicates > 0,
     }
 
+    adapts = errors == "auto"
+
+    def fitted() -> Estimates:
+        if family == "gaussian":
+            plain, model, doubted = of_amounts(
+                mixed, inputs, wanted, given, method, adapts, settings
+            )
+        else:
+            plain, doubted = MixedFit.of(mixed, inputs, inputs.design, inputs.sample.y, family), ""
+            found = plain.adapted(inputs) if adapts and replicates else plain
+            model = MixedModel.of(found, inputs, given, **settings)
+        if not (replicates or is_shaped):
+            model = replace(model, effects=model.effects.without_noise(), bins=None)
+        attributes, doubted = describe(plain, inputs), doubted + doubts(plain, inputs)
+        attributes["parameters"] |= {"draws": model.replicates}
+        attributes["parameters"] |= {} if given.is_link else model.fitted_on.parameters()
+        attributes |= {"uncertainty": model.uncertainty(family) + doubted, "complete": not doubted}
+        moving = line_deviation(inputs) if family == "binomial" else 0.0
+        return estimate(model, inputs, wanted, moving, method="mixed_model", **attributes)[0]
+
     def fit() -> Estimates:
         with one_blas_thread():
-            if family == "gaussian":
-                is_checked = is_shaped and (check or given.kind == "auto")
-                adapts = is_checked and errors == "auto"
-                found, model, doubted = _gaussian(
-                    mixed, inputs, given, method, is_checked, adapts, settings
-                )
-            else:
-                found, doubted = (
-                    MixedFit.of(mixed, inputs, inputs.design, inputs.sample.y, family),
-                    "",
-                )
-                model = MixedModel.of(found, inputs, given, **settings)
-            if not (replicates or is_shaped):
-                model = replace(model, effects=model.effects.without_noise(), bins=None)
-            attributes, doubted = describe(found, inputs), doubted + doubts(found, inputs)
-            attributes["parameters"] |= {"draws": model.replicates}
-            attributes["parameters"] |= {} if given.is_link else model.transform.parameters()
-            attributes |= {
-                "uncertainty": model.uncertainty(family) + doubted,
-                "complete": not doubted,
-            }
-            moving = line_deviation(inputs) if family == "binomial" else 0.0
-            return estimate(model, inputs, wanted, moving, method="mixed_model", **attributes)[0]
+            return fitted()
 
     return fit
 
@@ -222,119 +212,3 @@ def _outcome(inputs: Inputs, family: str) -> tuple[Inputs, list[UnitIndicator]]:
             f"'{name}' is {sample.y[0]:g} for every unit, so there is nothing to model."
         )
     return inputs, inputs.amounts()
-
-
-def _is_normal(mixed: MixedDesign) -> bool:
-    """Whether closed forms can follow the effects: slopes by area, or one level of clusters."""
-    slopes = [term for term in mixed.terms if not term.is_intercept]
-    finer = [
-        t.grouping for t in mixed.terms if t.grouping.in_census and t.grouping.of_areas is None
-    ]
-    if slopes:
-        return not finer and all(term.grouping.of_areas is not None for term in slopes)
-    return len(finer) <= 1 and all(grouping.is_nested for grouping in finer)
-
-
-def _gaussian(
-    mixed: MixedDesign,
-    inputs: Inputs,
-    given: Transform,
-    method: str | None,
-    is_checked: bool,
-    adapts: bool,
-    settings: dict[str, Any],
-) -> tuple[MixedFit, MixedModel, str]:
-    """The plain fit, a model that `adapts` to its residuals' shape, and any doubt of the scale."""
-    sample, design, y = inputs.sample, inputs.design, inputs.sample.y
-    if has_zeros := adapts and has_mass_at_zero(y):
-        design, y = design.within(y != 0), np.where(y == 0, np.median(y[y != 0]), y)
-    transform = resolved(given, sample.x, y, design, method or "reml")
-    plain = fit = MixedFit.of(mixed, inputs, design, z := transform.forward(y), "gaussian", method)
-    residuals, used = z - plain.predictor(), plain.weights > 0
-    spread = LogLinearSpread.fit(sample.x, residuals, plain.weights) if adapts else None
-    if spread is not None:
-        relative = spread.variances(sample.x)
-        fit = MixedFit.of(mixed, inputs, design, z, "gaussian", relative_variances=relative)
-    model = MixedModel.of(fit, inputs, transform, **settings)
-    if adapts:
-        gaps = z - fit.predictor([term.grouping.is_absent for term in mixed.terms])
-        scores = gaps / np.sqrt(model.effects.noise(mixed.x, relative if spread else 1.0))
-        pool = None if is_normal(scores, fit.weights) else error_pool(scores, fit.weights)
-        nonzero = None
-        if has_zeros:
-            other = MixedFit.of(mixed, inputs, inputs.design, 1.0 * (sample.y != 0), "binomial")
-            nonzero = other.draw(inputs, model.replicates, (model.seed + 1) % 2**64, model.has_mse)
-        if spread or nonzero or pool is not None:
-            model = replace(model, pool=pool, spread=spread, nonzero=nonzero, is_normal=False)
-    is_rejected, labels = False, (sample.responses[0], transform)
-    if is_checked and not (adapts and given.kind == "auto"):
-        is_rejected = (
-            warn_if_skewed(residuals[used], *labels)
-            if spread
-            else warn_of_shape(
-                residuals[used], sample.x[used] @ plain.point.beta[: mixed.fixed], *labels
-            )
-        )
-    return plain, model, " The survey's residuals reject the transform." * is_rejected
-
-
-@dataclass(frozen=True, kw_only=True)
-class MixedModel(PosteriorModel):
-    """Populations whose units have ``x'beta + z'b`` as their linear predictor."""
-
-    effects: MixedDraws
-    #: The standardized errors to resample, if they are not normal.
-    pool: Floats | None = None
-    spread: LogLinearSpread | None = None
-    #: For a mass at zero, the binomial model of any other value.
-    nonzero: MixedDraws | None = None
-
-    @classmethod
-    def of(
-        cls, fit: MixedFit, inputs: Inputs, transform: Transform, replicates: int, has_mse: bool
-    ) -> MixedModel:
-        seed, terms = inputs.options.seed, fit.mixed.terms
-        effects = fit.draw(inputs, replicates, seed, integrated=has_mse)
-        width = BIN_WIDTH * np.sqrt(fit.point.residual_variance)
-        has_slopes = not all(term.is_intercept for term in terms)
-        return cls(
-            transform=transform,
-            replicates=replicates,
-            seed=seed,
-            closed_form=True,
-            is_normal=_is_normal(fit.mixed),
-            bins=None if has_slopes else (effects.beta.mean(axis=0), width),
-            has_mse=has_mse,
-            effects=effects,
-        )
-
-    def extend(self, part: CensusPart) -> CensusPart:
-        if part.plan.simulates and np.bincount(part.rest.area, part.rest.counts).max() > MOST_UNITS:
-            part = part.thinned(np.full(len(part.areas), MOST_UNITS))
-        return replace(part, rest=self.effects.mixed.extended(part.rest))
-
-    def draw(self, rows: Population) -> list[Draws]:
-        others: dict[str, Any] = {"pool": None if self.pool is None else Pool.of(self.pool)}
-        if self.nonzero is not None:
-            others["nonzero"] = [self.nonzero.draws(rows, LOGIT)]
-        relative = self.spread and self.spread.variances(rows.x)
-        return [self.effects.draws(rows, self.transform, relative, **others)]
-
-    def uncertainty(self, family: str) -> str:
-        if not self.has_mse:
-            return NO_MSE
-        shapes = {
-            "errors shaped like the survey's residuals": self.pool is not None,
-            "a spread that follows the covariates": self.spread is not None,
-            "a logit model of the zeros": self.nonzero is not None,
-        }
-        assumed = "".join(f", {shape}" for shape, holds in shapes.items() if holds)
-        groupings = [term.grouping for term in self.effects.mixed.terms]
-        absent = dict.fromkeys(each.name for each in groupings if each.is_absent)
-        return (
-            f"The MSE and the interval come from {self.replicates:,} populations drawn given the "
-            f"survey, each with its own coefficients, variances and effects. They assume the "
-            f"{family} model with normal effects{assumed}, and that the census is exact."
-        ) + f" The census lacks {listing(absent)}, so those effects are averaged over." * bool(
-            absent
-        )
