@@ -85,7 +85,8 @@ def score(method: Callable[[World], Trial], design: str, samples: int, seed: int
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", sa.SmallAreaWarning)
             hits.append(_hits(world, method(world), rng))
-    return pd.Series({name: np.concatenate([x[name] for x in hits]).mean() for name in hits[0]})
+    pooled = {name: pd.Series(np.concatenate([x[name] for x in hits])) for name in hits[0]}
+    return pd.Series({name: values.mean() for name, values in pooled.items()})
 
 
 def _hits(world: World, trial: Trial, rng: np.random.Generator) -> dict[str, Any]:

@@ -59,6 +59,23 @@ def test_a_change_in_one_sample_is_the_estimate_of_the_records_changes(kind):
     assert_allclose(both.minus({"indicator": "mean(y)"}).table[FIGURES], gain.table[FIGURES], 1e-4)
 
 
+def test_changes_add_up_with_the_degrees_of_freedom_of_the_larger_sample():
+    def change(area):
+        before, after = (sa.direct(survey(area), sa.Mean(name)) for name in ("y", "raised"))
+        return after.minus(before)
+
+    found, wanted = change("area").aggregate("all").table, change(None).table
+    assert_allclose(found["upper"] - found["lower"], wanted["upper"] - wanted["lower"], 0.05)
+
+
+def test_a_rate_whose_sample_did_not_change_may_still_have():
+    data = records().assign(still=records()["poor"] * (records()["area"] > "03"))
+    before, after = (sa.direct(survey(data=data), sa.Mean(name)) for name in ("poor", "still"))
+    table = after.minus(before).table.query("estimate == 0")
+    assert len(table) >= 8
+    assert (table["upper"] > table["lower"]).all()
+
+
 def test_a_changed_copy_of_a_survey_is_paired_and_another_sample_is_not():
     def sample(seed):
         drawn = PEOPLE.groupby("area").sample(20, random_state=seed)

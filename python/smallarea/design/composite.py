@@ -132,7 +132,7 @@ def _joint_errors(
     share, row = rows["shrinkage"].to_numpy(), _rows_of_direct(direct, synthetic)
     picks = one_each(np.maximum(row, 0), len(direct.table), share)
     picks.eliminate_zeros()
-    return JointErrors.of(
+    joint = JointErrors.of(
         *mapped(own.terms, picks),
         *mapped(model.terms, diagonal(1 - share)),
         own=0.0,
@@ -142,6 +142,9 @@ def _joint_errors(
         levels=model.levels,
         max_freedom=model.max_freedom,
     )
+    seen = own.freedom if own.paired_freedom is None else own.paired_freedom
+    seen = np.broadcast_to(np.inf if seen is None else seen, len(direct.table))[row]
+    return replace(joint, paired_freedom=divide(seen, share, rows["degrees_of_freedom"].to_numpy()))
 
 
 def _side_by_side(direct: Estimates, synthetic: Estimates) -> pd.DataFrame:

@@ -158,6 +158,7 @@ def _joint_errors(estimates: Estimates, is_smoothed: Flags, freedom: Floats) -> 
             is_smoothed, freedom, np.inf if errors.freedom is None else errors.freedom
         ),
         freedom_adds=False,
+        paired_freedom=errors.freedom if errors.paired_freedom is None else errors.paired_freedom,
         inflation=np.where(is_smoothed, 1.0, errors.inflation),
     )
 

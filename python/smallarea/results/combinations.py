@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -95,13 +95,13 @@ def combine(
     bounds: dict[str, tuple[float, float]],
     errors: JointErrors,
     evens_out: bool = False,
-    unseen: Any = 0.0,
+    unseen: Callable[[Floats, Floats], Floats] | None = None,
 ) -> EstimateTable:
     """The sum over `parts` of a sparse matrix times the rows, with 95% intervals.
 
     `errors` says what the rows do not: any further terms, the sizes, and what adds up. With
     `evens_out`, the rows' samples make one, whose variance needs less inflation than theirs.
-    `unseen` is a variance that widens the intervals, but is no part of the MSE.
+    `unseen`, given the estimates and their MSEs, is a variance that widens only the intervals.
     """
 
     def total(values: Any, power: int = 1) -> Floats:
@@ -128,7 +128,7 @@ def combine(
     mse = np.where(np.isnan(apart + estimate), np.nan, variances(terms, len(keys)))
 
     most = min(rows.errors.max_freedom for rows, _ in parts)
-    if errors.freedom_adds:  # Satterthwaite's
+    if all(rows.errors.freedom_adds for rows, _ in parts):  # Satterthwaite's
         spread = total(lambda rows: rows["mse"] ** 2 * _per_freedom(rows), 4)
         freedom = np.minimum(divide(apart**2, spread, np.inf), most)
     else:
@@ -138,7 +138,9 @@ def combine(
         inflation = 1 + (inflation - 1) * divide(total(lambda x: x["mse"] ** 2, 4), apart**2, 1.0)
     # Cumulants add, so the rows' own long or leaning intervals matter less as more are combined.
     stretch = 1 + divide(total(lambda rows: rows["mse"] ** 2 * rows.excess, 4), apart**2, 0.0)
-    reach = intervals.quantile(freedom) * np.sqrt(mse * inflation * stretch + unseen)
+    reach = intervals.quantile(freedom) * np.sqrt(
+        mse * inflation * stretch + (unseen(estimate, mse) if unseen else 0)
+    )
     lean = divide(total(lambda rows: rows["mse"] ** 1.5 * rows.lean, 3), apart**1.5, 0.0)
     lower, upper = estimate - reach * (1 - lean), estimate + reach * (1 + lean)
     if len(parts) == 1:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from smallarea.results.joint import JointErrors, mapped
 from smallarea.results.regions import NATION, Weighting, aggregate
 from smallarea.results.table import EstimateTable
 from smallarea.results.targets import ESTIMATES, named, positions
-from smallarea.runtime.arrays import Flags, Ints, divide
+from smallarea.runtime.arrays import Flags, Floats, Ints, divide
 from smallarea.runtime.errors import InputError, alternatives, listing, warn
 
 BASELINE = "the baseline"
@@ -134,6 +135,21 @@ def minus_own(rows: Rows, baseline: Mapping[str, Any]) -> EstimateTable:
     return _subtract(rows, chosen, rows, bases[found], chosen < 0, note, "indicator" in baseline)
 
 
+def _as_one_of_a_pair(rows: Rows) -> Rows:
+    """Both variances come from the same records, and so does the correlation between them."""
+    errors = rows.errors
+    freedom = errors.freedom if errors.paired_freedom is None else errors.paired_freedom
+    return replace(rows, errors=replace(errors, freedom=freedom, freedom_adds=False))
+
+
+def _unseen_changes(rows: Rows, chosen: Ints, change: Floats, mse: Floats) -> Floats:
+    """Where nobody in a rate's sample changed, as many may have as in other areas."""
+    kind = series.kinds(rows.table[rows.result.keys].iloc[chosen])[0]
+    n, is_open = rows["n"][chosen], ((rows.shape.scale == "wilson") & (rows["mse"] > 0))[chosen]
+    typical = divide(np.bincount(kind, np.nan_to_num(mse * n)), np.bincount(kind, np.isfinite(mse)))
+    return np.nan_to_num(divide(typical[kind], n, 0.0)) * (is_open & (np.abs(change) < 1e-12))
+
+
 def _subtract(
     rows: Rows,
     chosen: Ints,
@@ -179,17 +195,11 @@ def _subtract(
         levels=errors.levels,
         size_terms=mapped(errors.size_terms, picks),
         own_stands_in=errors.own_stands_in and other.errors.own_stands_in and bool(same_area.all()),
-        freedom_adds=errors.freedom_adds and other.errors.freedom_adds and not are_paired,
+        freedom_adds=errors.freedom_adds and other.errors.freedom_adds,
     )
-    unseen: Any = 0.0
-    if are_paired and errors.freedom_adds and same_area.all():
-        # Where nobody in a small sample changed, somebody may have (Agresti and Min, 2005).
-        changes = np.abs(np.nan_to_num(rows["estimate"][chosen] - other["estimate"][partner]))
-        which = series.kinds(table[rows.result.keys])[0]
-        is_open = (rows.shape.scale == "wilson") & (rows["mse"] > 0)
-        unseen = divide(
-            is_open[chosen] & (np.bincount(which, changes) > 0)[which], rows["n"][chosen] ** 2, 0.0
-        )
+    is_of_sample = are_paired and errors.freedom_adds and same_area.all()
+    if are_paired:
+        rows, other = (_as_one_of_a_pair(each) for each in (rows, other))
     return combine(
         [(rows, picks), (other, one_each(partner, len(other), -1.0))],
         table[rows.result.keys],
@@ -200,5 +210,5 @@ def _subtract(
         note=note,
         bounds=bounds,
         errors=derived,
-        unseen=unseen,
+        unseen=partial(_unseen_changes, rows, chosen) if is_of_sample else None,
     )

@@ -45,6 +45,8 @@ class JointErrors:
     freedom_adds: bool = False
     inflation: Any = 1.0
     own_stands_in: bool = False
+    #: The degrees of freedom behind each row's correlation with a what-if, if they are fewer.
+    paired_freedom: Any = None
     #: The estimates that these are the errors of, so that a table changed by hand is noticed.
     estimate: Floats = field(default_factory=lambda: np.zeros(0))
     #: The 95% interval, while the table shows another.
@@ -208,6 +210,7 @@ class JointErrors:
             size_terms=tuple(term.pruned() for term in mapped(self.size_terms, picks)),
             sizes=pick(self.sizes),
             freedom=pick(self.freedom),
+            paired_freedom=pick(self.paired_freedom),
             inflation=pick(self.inflation),
             **{name: pick(getattr(self, name), blank) for name in ("limits", "estimate", "ends")},
         )
