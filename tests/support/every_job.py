@@ -83,6 +83,7 @@ SOUND = {
     "mixed_model": job(
         SURVEY, NEIGHBORS, MEAN, **UNIT_LEVEL | {"formula": "income ~ x + (x || area)"}, draws=4
     ),
+    "estimate": job(SURVEY, MEAN, **UNIT_LEVEL),
     "calibrated_knn": job(SURVEY, **BIG, k=3),
     "data_integrator": job(SURVEY, **BIG | {"formula": "income"}),
     "diagnose": job(SURVEY, NEIGHBORS, result=DIRECT, direct="direct.csv"),
@@ -132,6 +133,7 @@ FAULTS = {
         {"formula": "income ~ x + (1 | id)"},
         {"family": "poisson", "transform": "log"},
     ],
+    "estimate": [*UNIT_FAULTS, {"levels": ["county"]}, {"covariates": "absent.csv"}],
     "calibrated_knn": [{"formula": "income ~ z"}, {"k": -1}, {"big_data": "census.csv"}],
     "data_integrator": [{"formula": "wage"}, {"in_scope": "z"}],
     "diagnose": [{"alpha": 2}, {"direct": "absent.csv"}],

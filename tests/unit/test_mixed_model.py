@@ -190,6 +190,8 @@ def test_a_few_cases_under_weights_do_not_inherit_the_point_fits_runaway():
     for bootstrap in (0, 200):
         rates = sa.mixed_model("y ~ x + (1 | area)", survey, people, bootstrap=bootstrap, **options)
         assert rates.table["estimate"].mean() == pytest.approx(6 * 30 / 30_000, rel=0.2)
+    rates = sa.logit_mixed("y ~ x", survey, people)
+    assert rates.table["estimate"].mean() == pytest.approx(6 * 30 / 30_000, rel=0.2)
 
 
 def test_areas_of_very_different_sizes_get_effects_to_match():

@@ -34,6 +34,8 @@ def loosely(text: str) -> str:
 
 
 def _texts(labels: pd.Index) -> pd.Index:
+    if labels.dtype == np.float64 and (np.abs(labels) < 2**53).all() and (labels % 1 == 0).all():
+        labels = labels.astype(np.int64)
     if pd.api.types.is_integer_dtype(labels):
         return pd.Index(list(map(str, labels.tolist())), dtype=object)
     plain = [x.strip() if type(x) is str and "." not in x else text_of(x) for x in labels.tolist()]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import re
+from functools import lru_cache
 from typing import Any
 
 from smallarea.data.random_terms import MixedTerms
@@ -40,6 +41,7 @@ def response_of(formula: str) -> str:
     return responses[0]
 
 
+@lru_cache(maxsize=64)
 def parse_terms(terms: str) -> Any:
     """A right-hand side, as formulaic reads it."""
     from formulaic import Formula

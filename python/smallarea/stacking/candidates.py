@@ -91,10 +91,10 @@ def reweighting(records: Records, tables: Constraints, settings: dict[str, Any])
         if kept is not None:
             weights = source.weight_values * (np.bincount(records.records, kept, len(source)) > 0)
             survey = source.changed(design_weights=weights, calibrations=(), replicates=None)
-        weights = step("reweight", settings | {"survey": survey, "constraints": tables})
+        fit = step("reweight", settings | {"survey": survey, "constraints": tables})
         options = {name: settings[name] for name in ("threads", "executor", "progress")}
         options["own_sample"] = source.area is not None
-        return lambda: [weights().estimate(*indicators, **options)]
+        return lambda: [fit().estimate(*indicators, **options)]
 
     description = "the survey reweighted to each area's tables"
     return Candidate("reweighting", "reweight", description, prepare)
@@ -111,7 +111,7 @@ def table_covariates(tables: Constraints, area: str, sampled: int) -> pd.DataFra
     left, values, _ = np.linalg.svd(
         np.hstack(shares) - np.hstack(shares).mean(axis=0), full_matrices=False
     )
-    count = min(np.count_nonzero(values > 1e-6), sampled // AREAS_PER_COMPONENT)
+    count = min(int(np.sum(values > 1e-6)), sampled // AREAS_PER_COMPONENT)
     columns = {f"component_{at + 1}": left[:, at] for at in range(count)}
     return pd.DataFrame({area: tables.areas.labels, **columns})
 

@@ -109,6 +109,23 @@ def combined(results: Sequence[Estimates], weights: pd.DataFrame, **attributes: 
     return replace(result, details=details)
 
 
+def summing_to_one(result: Estimates, share: str) -> Estimates:
+    """With each area's categories of `share`, which were modelled apart, scaled to make a whole."""
+
+    def scaled(table: pd.DataFrame) -> pd.DataFrame:
+        rows = table["indicator"].str.startswith(f"{share}=")
+        sums = table["estimate"].where(rows).groupby(table["area"]).transform("sum")
+        scale = divide(1.0, sums.where(rows, 1.0).to_numpy(), 1.0)
+        table = table.assign(estimate=table["estimate"] * scale, cv=table["cv"] / scale)
+        lower, upper = table["lower"] * scale, table["upper"] * scale
+        return table.assign(lower=lower, upper=upper.mask(rows & (upper > 1), 1.0))
+
+    table = scaled(result.table)
+    levels = {k: scaled(v) for k, v in result.details.items() if k.startswith("estimates_")}
+    errors = result.errors and result.errors.attached(table["estimate"].to_numpy(), None)
+    return replace(result, table=table, errors=errors, details=result.details | levels)
+
+
 def _aligned(table: pd.DataFrame, like: pd.DataFrame) -> Floats:
     """The `FIGURES` of `table`, in the rows of `like`."""
     areas, position = Codes.of(like["area"], "the areas")

@@ -1,4 +1,4 @@
-"""The candidates' errors on parts of the survey that they did not see, and the weights from them."""
+"""The candidates' errors on parts of the survey that they did not see, and their weights."""
 
 from __future__ import annotations
 

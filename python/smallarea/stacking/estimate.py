@@ -26,7 +26,7 @@ from smallarea.runtime.methods import Fit, method
 from smallarea.runtime.seeds import seed_of
 from smallarea.stacking import candidates
 from smallarea.stacking.candidates import Candidate, Question
-from smallarea.stacking.combination import combined, joined
+from smallarea.stacking.combination import combined, joined, summing_to_one
 from smallarea.stacking.cross_validation import held_out_errors, stacking_weights
 from smallarea.stacking.records import FOLDS, Records
 from smallarea.stacking.unit_candidates import unit_questions
@@ -52,7 +52,7 @@ def estimate(
     executor: Executor | None = None,
     progress: bool | None = None,
 ) -> Fit[Estimates]:
-    """Estimate for every area, by the mix of methods that best predicts held-out parts of the survey.
+    """Estimates by the mix of methods that best predicts held-out parts of the survey.
 
     Parameters
     ----------
@@ -131,6 +131,8 @@ def estimate(
     def fit() -> Estimates:
         answers = [_answer(*pair, seed) for pair in zip(questions, prepared, strict=True)]
         result = joined(answers)
+        for share in (x for x in wanted if isinstance(x, Share) and x.category is None):
+            result = summing_to_one(result, share.label)
         coarser = {f"estimates_{k}": result.aggregate(v).table for k, v in regions.items()}
         return replace(result, details=result.details | coarser)
 
@@ -212,8 +214,11 @@ def _quietly(step: Any, *arguments: Any) -> Any:
 
 def _answer(question: Question, fits: list[Any], seed: int) -> Estimates:
     found = [fits[0](), *(fit and _quietly(fit) for fit in fits[1:])]
-    tried = [each for each, result in zip(question.candidates, found, strict=True) if result]
-    results = [joined(result) for result in found if result]
+    tried, results = list[Candidate](), list[Estimates]()
+    for each, parts in zip(question.candidates, found, strict=True):
+        # Two candidates may come to one model, which must not count twice.
+        if parts and not any(joined(parts).table.equals(other.table) for other in results):
+            tried, results = [*tried, each], [*results, joined(parts)]
     errors = held_out_errors(question, tried, seed) if question.records.source.area else {}
     rows = []
     for name in results[0].table["indicator"].unique():

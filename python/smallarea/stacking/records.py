@@ -30,7 +30,8 @@ class Records:
 
     @classmethod
     def of(cls, survey: Survey, response: str) -> Records:
-        frame, records, psu = survey.data, np.arange(len(survey)), survey.psu
+        frame, psu = survey.data, survey.psu
+        records: Ints = np.arange(len(survey))
         if find_column(frame, response) is None and survey.is_of_persons(response):
             assert survey.persons is not None
             shared = frame.drop(columns=survey.persons.columns, errors="ignore").take(survey.home)

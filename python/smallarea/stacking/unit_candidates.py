@@ -74,9 +74,7 @@ def unit_questions(
         scores = _normal_scores(numbers(own.frame, name, "the survey"))
         kept_terms, more = screened(terms, own, scores), []
         if dropped := [c for c in columns_of(terms) if c not in columns_of(kept_terms)]:
-            more = [
-                f"{listing(dropped)} added little, and {'was' if len(dropped) == 1 else 'were'} dropped."
-            ]
+            more = [f"Left out for adding little: {listing(dropped)}."]
         table, context = census, _context(kept_terms, own, scores, census, position, count)
         if context is not None:
             own = own.assign(**{CONTEXT: np.where(home >= 0, context[0][home], context[1])})
@@ -105,8 +103,8 @@ def _read(
     read = [c for each in indicators for c in [*each.columns, each.size] if c and c != response]
     named = list(records.frame.columns) if terms == "." else columns_of(terms)
     held = pd.DataFrame(columns=opened.reader.columns)
-    wanted = [survey.area, *named, *read, *codes, *filter(None, [settings["count"]])]
-    wanted = [*dict.fromkeys(filter(None, (find_column(held, c) for c in wanted if c != response)))]
+    names = [survey.area, *named, *read, *codes, *filter(None, [settings["count"]])]
+    wanted = [*dict.fromkeys(filter(None, (find_column(held, c) for c in names if c != response)))]
     frame, position = opened.records(wanted)
     return frame[wanted], opened.areas, position.astype(np.intp)
 

@@ -19,6 +19,7 @@ def runner(method, formula, *indicators, **fixed):
 
 
 RUNS = {
+    "estimate": runner(sa.estimate, "income ~ x + kind", *INDICATORS),
     "logit_mixed": runner(sa.logit_mixed, "ill ~ x + kind", bootstrap=20),
     "m_quantile": runner(
         sa.m_quantile, "income ~ x + kind", *INDICATORS, transform="log", bootstrap=10

@@ -39,8 +39,8 @@ class RatedModel:
     """
 
     model: LatentModel
-    #: The fit behind the coefficients' design effect, if the design is complex.
-    point: LatentFit | None
+    #: Whether the coefficients have a design effect.
+    is_complex: bool
     terms: int
     #: By sampled area, the last term. Then its deviation among all areas.
     logs: Floats
@@ -66,16 +66,16 @@ class RatedModel:
             point = model.fit(z)
         if point is None or point.beta[-1] ** 2 < INFORMATIVE_RATES**2 * point.covariance[-1, -1]:
             model = LatentModel(x, effects, weights=weights, **options)
-            point = model.fit(z) if design.is_complex else None
-        return cls(model, point, terms, logs, np.average(logs**2, weights=1 / rates) ** 0.5)
+        deviation = np.average(logs**2, weights=1 / rates) ** 0.5
+        return cls(model, design.is_complex, terms, logs, deviation)
 
     def draw(
         self, posterior: LatentPosterior, count: int, seed: int
     ) -> tuple[LatentDraws, Floats, Floats]:
         """Also what the rates add to each sampled area, and its deviation in any other."""
         widening = None
-        if self.point is not None:
-            values, vectors = np.linalg.eig(self.point.design_effect())
+        if self.is_complex:
+            values, vectors = np.linalg.eig(posterior.design_effect())
             values = np.clip(values.real, *DESIGN_EFFECTS)
             widening = np.real(vectors * values @ np.linalg.pinv(vectors))
         found = posterior.draw(count, [seed, Purpose.PARAMETERS], widening)

@@ -54,7 +54,7 @@ class MixedFit:
             effects[at] = replace(effects[at], columns=scales)
         rates = inputs.sampling_rates
         rated = RatedModel.of(inputs.sample.x, z, weights, effects, design, rates, **options)
-        point = rated.point if rated.point and method is None else rated.model.fit(z, method)
+        point = rated.model.fit(z, method)
         return cls(mixed, design, family, z, rated, point, law)
 
     def adapted(self, inputs: Inputs, **options: Any) -> MixedFit:

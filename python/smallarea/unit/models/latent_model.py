@@ -59,9 +59,10 @@ def outcome_effects(
     if not inputs.keeps_sample:
         return effects
     chance = expit(effects.fitted(x, with_clusters=False))
-    return effects.of_unsampled(
-        (y - chance) / np.mean(chance * (1 - chance)), inputs.sampled_populations
-    )
+    # The step in log odds is no longer than at the mean slope, or a rare outcome would overshoot.
+    slopes = design.means(chance * (1 - chance))
+    slopes = np.maximum(slopes, np.mean(chance * (1 - chance)))[design.area]
+    return effects.of_unsampled((y - chance) / slopes, inputs.sampled_populations)
 
 
 @dataclass(frozen=True, kw_only=True)
