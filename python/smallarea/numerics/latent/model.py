@@ -112,9 +112,12 @@ class LatentModel:
             likelihood, one_of("method", method, (None, "reml", "ml")) != "ml", start
         )
 
-    def posterior(self, y: Any) -> LatentPosterior:
-        """Integrate over the variances, under the effects' priors."""
-        return LatentPosterior.of(self._likelihood(y))
+    def posterior(self, y: Any, *, coarse: bool = False) -> LatentPosterior:
+        """Integrate over the variances, under the effects' priors.
+
+        A `coarse` rule has a third of the nodes, which is ample for a few hundred draws.
+        """
+        return LatentPosterior.of(self._likelihood(y), coarse)
 
 
 def _require(holds: Any, rule: str) -> None:

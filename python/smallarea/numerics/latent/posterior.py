@@ -76,7 +76,7 @@ class LatentPosterior:
     weights: Floats
 
     @classmethod
-    def of(cls, likelihood: Gaussian | Counts) -> LatentPosterior:
+    def of(cls, likelihood: Gaussian | Counts, coarse: bool = False) -> LatentPosterior:
         density = _Density(likelihood)
         count, first = len(density.start), density.objective(density.start)
         if not np.isfinite(first[0]):
@@ -86,7 +86,7 @@ class LatentPosterior:
         mode = minimize(density.objective, density.start, inverse, 0.01, start=first)
         shape = curvature(density.objective, mode.point, mode.gradient, count, 0.05)
         records = len(likelihood.offset) * isinstance(likelihood, Counts)
-        is_dear = records + len(likelihood.structure.copies) > DEAR
+        is_dear = coarse or records + len(likelihood.structure.copies) > DEAR
         weights = integrate(density.at_node, mode.point, *shape, is_dear)
         order = np.argsort(weights, kind="stable")
         kept = np.sort(order[np.cumsum(weights[order]) > NEGLIGIBLE])

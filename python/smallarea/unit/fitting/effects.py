@@ -132,7 +132,8 @@ class EffectDraws:
             effects[0] = replace(effects[0], columns=law.scales(populations)[design.area, None])
         rates = np.bincount(design.area) / populations
         rated = RatedModel.of(x, z, weights, effects, design, rates, **options)
-        found, shifts, spread = rated.draw(rated.model.posterior(z), count, seed)
+        posterior = rated.model.posterior(z, coarse=len(effects) > 1)
+        found, shifts, spread = rated.draw(posterior, count, seed)
         (areas, *clusters), deviations = found.effects, np.zeros((count, 3))
         deviations[:, : len(effects)] = np.abs(np.hstack(found.roots)[..., 0])
         deviations[:, 0] = np.hypot(deviations[:, 0], spread)
