@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 from scipy import sparse
 
 from smallarea.data.census import Census
@@ -50,7 +51,7 @@ def read_inputs(
 ) -> tuple[Auxiliary, list[RatioMeasure], list[Level]]:
     """The covariates, the means and totals to estimate, and the coarser levels."""
     terms, measures = _terms_and_measures(formula, survey, indicators)
-    names = None if levels is None else [levels] if isinstance(levels, str) else list(levels)
+    names: Any = None if levels is None else list(levels) if is_list_like(levels) else [levels]
     own = [name for name in names or [] if name != WHOLE and geography is None]
     keys, area = [*own, *([region] if region else [])], survey.area or "area"
     census = Census.open(source, area, count=count, size=size, levels=keys, guess_area=True)

@@ -11,6 +11,7 @@ import pandas as pd
 
 from smallarea.data.codes import Codes
 from smallarea.data.columns import amounts, column, find_column, numbers, rows_named
+from smallarea.data.formulas import columns_in, split_formula
 from smallarea.data.predictors import Predictors
 from smallarea.data.read import Source, read
 from smallarea.design.direct import MIN_RELIABLE_N
@@ -74,6 +75,8 @@ def smooth_variances(
         )
     if data is not None and formula is None:
         raise InputError("data= holds covariates for a formula, such as '~ urban'. Give one.")
+    if formula is not None:
+        columns_in(split_formula(f"mse ~ {str(formula).rpartition('~')[2]}")[1])
     estimates = direct if isinstance(direct, Estimates) else _from_table(direct)
     estimates = at_confidence(estimates, 0.95)
     table, design = estimates.table.reset_index(drop=True), design_of(estimates)

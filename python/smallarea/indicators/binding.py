@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 
 from smallarea.data.codes import Codes
 from smallarea.data.columns import column, find_column, numbers
@@ -69,7 +70,7 @@ def require_distinct(names: Sequence[str]) -> None:
 
 
 def subgroup_columns(by: str | Sequence[str] | None) -> list[str]:
-    names = [] if by is None else [by] if isinstance(by, str) else list(by)
+    names: list[Any] = [] if by is None else list(by) if is_list_like(by) else [by]
     if taken := [name for name in names if name in ("area", "indicator") or names.count(name) > 1]:
         raise InputError(f"by= cannot hold {listing(taken[:1])}: the results have that column.")
     return names
