@@ -102,7 +102,7 @@ def _fit(design: Design, effect: Any, order: Any, options: Options, problem: Pro
     elif options.mse != "none":
         shared = (coefficient_factors(exposure, posterior.covariance),)
     sentence = (
-        "The MSE is the posterior variance under penalized-complexity priors, and intervals are "
+        "The MSE is the posterior variance under weakly informative priors, and intervals are "
         "credible ones; it takes the model to be true and the "
         + ("sampling variances" if problem.family == "gaussian" else "effective sample sizes")
         + " to be known."
