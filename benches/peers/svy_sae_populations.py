@@ -1,11 +1,10 @@
-"""svy-sae's unit-level models: `svy_sae_populations.py model folder line`. Prints JSON.
+"""svy-sae's unit-level models: `svy_sae_populations.py folder line`. Prints JSON.
 
 The folder has survey.parquet and census.parquet, whose terms are numbers and begin with x.
 """
 
 import json
 import sys
-import time
 import warnings
 from pathlib import Path
 
@@ -14,9 +13,9 @@ from svy_sae.core.enumerations import Indicator
 from svy_sae.models import UnitLevel
 
 
-def predictions(model: str, survey: pl.DataFrame, census: pl.DataFrame, line: float | None) -> list:
+def predictions(survey: pl.DataFrame, census: pl.DataFrame, line: float | None) -> list:
     terms = [name for name in census.columns if name.startswith("x")]
-    if model == "ebp" and survey["y"].n_unique() > 2:
+    if survey["y"].n_unique() > 2:
         return (
             UnitLevel(survey)
             .ebp(
@@ -33,19 +32,15 @@ def predictions(model: str, survey: pl.DataFrame, census: pl.DataFrame, line: fl
             )
             .prediction
         )
-    if line is not None:
-        survey = survey.with_columns(y=(pl.col("y") < line).cast(pl.Float64))
     means = census.group_by("area").agg(pl.col(terms).mean(), size=pl.len())
     return UnitLevel(survey).eblup("y", terms, "area", means, pop_size="size").prediction
 
 
-def main(model: str, folder: str, line: str) -> None:
+def main(folder: str, line: str) -> None:
     warnings.simplefilter("ignore")
     survey, census = (pl.read_parquet(Path(folder) / f"{x}.parquet") for x in ("survey", "census"))
-    start = time.process_time()
-    found = predictions(model, survey, census, None if line == "None" else float(line))
-    rows = [[each.area, each.pred, each.lci, each.uci] for each in found]
-    print("\n" + json.dumps({"cpu": time.process_time() - start, "rows": rows}))
+    found = predictions(survey, census, None if line == "None" else float(line))
+    print("\n" + json.dumps([[each.area, each.pred] for each in found]))
 
 
 if __name__ == "__main__":

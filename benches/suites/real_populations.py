@@ -4,24 +4,36 @@ Eleven questions are asked of five real populations, whose areas' true values ar
 California, workers in the US census of 2000, A-level candidates in England, people in Vietnam, and
 US voters in 2016 (`benches/populations.py` credits each). Samples of about 15 records an area are
 drawn at random, in clusters, or with low values favoured three to one. The survey declares its
-weights and clusters.
+weights and clusters, and no method is given an option beyond those named. The defaults were chosen
+with these populations in view, so expect somewhat less of others.
 
 The RMSE is over that of the textbook EBLUP on the same samples: the geometric mean of the studies,
 and the worst study. Coverage is of the 95% intervals. A width of 1 is 3.92 times the real RMSE.
+
+svy-sae uses its Box-Cox EBP for amounts and its EBLUP for yes-or-no answers. It compiles anew for
+each sample, so it has few samples, no bootstrap and so no intervals, and no time. R's `sae` and
+`emdi` are not on conda-forge or in Debian; the textbook EBLUP is the model of `sae::eblupBHF`.
 """
 
 from __future__ import annotations
 
+import tempfile
 import time
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import populations
 import smallarea as sa
+from harness import HERE, Row, peer, timed
 from populations import Case
+from suites.poverty import FORMULA, POVERTY, cost
+from workloads import incomes, numpy_census_draw
 
 COLUMNS = {
     "rmse_ratio": "RMSE",
@@ -30,6 +42,7 @@ COLUMNS = {
     "worst_covered": "Worst covered",
     "reliable_covered": "Reliable rows covered",
     "width": "Width",
+    "answered": "Answered",
 }
 
 
@@ -40,16 +53,41 @@ def given(case: Case) -> tuple[Any, ...]:
     return case.formula, survey, case.census, indicator
 
 
+def one_call(case: Case) -> pd.DataFrame:
+    return sa.estimate(*given(case), threads=1).table
+
+
 def by_outcome(case: Case) -> pd.DataFrame:
     if case.survey["y"].isin((0, 1)).all():
         return sa.logit_mixed(*given(case), threads=1).table
     return sa.empirical_best(*given(case), transform="auto", threads=1).table
 
 
-#: Each method, with its number of samples.
-METHODS: dict[str, tuple[Callable[[Case], pd.DataFrame], int]] = {
-    '`empirical_best` with "auto", or `logit_mixed`': (by_outcome, 10),
-}
+def svy_sae(case: Case) -> pd.DataFrame:
+    both, count = pd.concat([case.survey, case.census], ignore_index=True), len(case.survey)
+    x = pd.get_dummies(both[list(case.study.covariates)], drop_first=True).astype(float)
+    x = x.set_axis([f"x{at}" for at in range(x.shape[1])], axis=1).assign(area=both["area"])
+    with tempfile.TemporaryDirectory() as folder:
+        x[:count].assign(y=both["y"]).to_parquet(Path(folder) / "survey.parquet", index=False)
+        x[count:].to_parquet(Path(folder) / "census.parquet", index=False)
+        found = peer("svy_sae", "svy_sae_populations.py", folder, case.study.line)
+    table = pd.DataFrame(found, columns=["area", "estimate"])
+    return table.assign(lower=np.nan, upper=np.nan, reliability="")
+
+
+def scored(method: Callable[[Case], pd.DataFrame], samples: int) -> tuple[pd.DataFrame, pd.Series]:
+    """The scoreboard, and each study's mean CPU time."""
+    seconds = defaultdict(list)
+
+    def clocked(case: Case) -> pd.DataFrame:
+        start, table = time.process_time(), method(case)
+        seconds[case.study.name].append(time.process_time() - start)
+        return table
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sa.SmallAreaWarning)
+        board = populations.scoreboard(clocked, populations.studies(), samples)
+    return board, pd.Series({name: np.mean(each) for name, each in seconds.items()})
 
 
 def markdown(rows: list[list[str]]) -> str:
@@ -57,23 +95,39 @@ def markdown(rows: list[list[str]]) -> str:
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
-def run() -> Iterator[str]:
-    studies, rows = populations.studies(), [["Method", "Design", *COLUMNS.values(), "CPU a case"]]
-    for name, (method, samples) in METHODS.items():
-        seconds: list[float] = []
+def summary_rows(name: str, board: pd.DataFrame) -> Iterator[list[str]]:
+    for design, row in populations.summary(board).iterrows():
+        cells = [f"{row[key]:.1%}" if key.endswith("ed") else f"{row[key]:.3f}" for key in COLUMNS]
+        if np.isnan(row["width"]):
+            cells[2:6] = [""] * 4
+        yield [name, str(design), *cells]
 
-        def timed(case: Case, method: Any = method, seconds: Any = seconds) -> pd.DataFrame:
-            start, table = time.process_time(), method(case)
-            seconds.append(time.process_time() - start)
-            return table
 
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", sa.SmallAreaWarning)
-            board = populations.scoreboard(timed, studies, samples)
-        for design, row in populations.summary(board).iterrows():
-            cells = [
-                f"{row[key]:.1%}" if "covered" in key else f"{row[key]:.2f}" for key in COLUMNS
-            ]
-            mean = sum(seconds) / len(seconds)
-            rows.append([f"{name}, {samples} samples", design, *cells, f"{mean:.1f} s"])
+def national_row() -> Row:
+    survey, census = incomes()
+    declared = sa.Survey(survey, area="area", weight="weight")
+    draw = timed(lambda: numpy_census_draw(census))
+    whole = timed(lambda: sa.estimate(FORMULA, declared, census, *POVERTY, threads=1), 1)
+    label = "`estimate` on the synthetic 10 million of [the poverty map](poverty.md)"
+    return Row(label, cost(whole, draw), "at most 100 draws", whole.cpu <= 100 * draw.cpu)
+
+
+def run() -> Iterator[Row | str]:
+    board, seconds = scored(one_call, 20)
+    rows = [["Method", "Design", *COLUMNS.values()], *summary_rows("`estimate`, 20 samples", board)]
+    name = '`empirical_best` with "auto", or `logit_mixed`, 10 samples'
+    rows += summary_rows(name, scored(by_outcome, 10)[0])
+    if (HERE / ".peers" / "svy_sae").exists():
+        rows += summary_rows("svy-sae, 1 sample", scored(svy_sae, 1)[0])
     yield markdown(rows)
+
+    yield "`estimate` in each study: its RMSE and coverage under each design, and its CPU time."
+    rows = [["Study", *map(str.capitalize, populations.DESIGNS), "CPU"]]
+    for name, taken in seconds.items():
+        own = board.loc[name].loc[list(populations.DESIGNS)]
+        cells = [f"{row.rmse_ratio:.2f}, {row.covered:.1%}" for row in own.itertuples()]
+        rows.append([str(name), *cells, f"{taken:.1f} s"])
+    yield markdown(rows)
+    slowest = seconds.max()
+    yield Row("`estimate` in the slowest study", f"{slowest:.1f} s", "under 2 s", slowest < 2)
+    yield national_row()
