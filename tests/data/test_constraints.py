@@ -4,7 +4,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import smallarea as sa
-from smallarea.data import subtotals
+from smallarea.data.precision import Precision
 from support.forms import write
 
 RNG = np.random.default_rng(1)
@@ -143,19 +143,19 @@ def test_a_labeled_total_may_be_off_by_rounding(label):
         assert_is_wide(table(WIDE.assign(**{label: total})))
 
 
-def test_beside_a_total_only_likely_subtotals_are_tried_in_every_area(monkeypatch):
+def test_beside_a_total_subtotals_are_searched_for_in_a_sample_of_areas(monkeypatch):
     frame = pd.DataFrame(np.random.default_rng(0).integers(0, 90, (5_000, 12))).add_prefix("k")
     frame = frame.assign(Total=frame.sum(axis=1), x=frame["k0"] + frame["k1"]).rename_axis("area")
-    in_full, is_sum = set(), subtotals._is_sum
+    rows, evidence = set(), Precision.evidence
 
-    def watched(values, at, *rest):
-        in_full.update([frame.columns[at]] * (len(values) == len(frame)))
-        return is_sum(values, at, *rest)
+    def watched(self, total, parts):
+        rows.add(len(total))
+        return evidence(self, total, parts)
 
-    monkeypatch.setattr(subtotals, "_is_sum", watched)
+    monkeypatch.setattr(Precision, "evidence", watched)
     with leaving_out("'Total', 'x'"):
         assert table(frame).shape == (5_000, 13)
-    assert in_full == {"x"}
+    assert max(rows) < 500
 
 
 def test_a_total_that_does_not_add_up_is_refused_with_the_options():

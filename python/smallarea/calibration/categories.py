@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Callable, Mapping
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -15,30 +17,58 @@ from smallarea.data.constraints import Constraint
 from smallarea.runtime.arrays import Ints
 from smallarea.runtime.errors import InputError, listing
 
-_NUMBER = r"(-?\d+)"
-#: Ways of writing a range of whole numbers, and the half-open range that each means.
+_NUMBER = r"(-?\d+(?:\.\d+)?)"
+_TO = "(?:-|\u2013|\u2014|_|to)"
+#: Ways of writing a range, and the half-open range that each means. `step` is its last digit.
 _RANGES: list[tuple[str, Callable[..., tuple[float, float]]]] = [
-    (rf"{_NUMBER}", lambda n: (n, n + 1)),
-    (rf"{_NUMBER}(?:-|\u2013|_|to){_NUMBER}", lambda low, high: (low, high + 1)),
-    (rf"(?:<|under|below|lessthan){_NUMBER}", lambda n: (-np.inf, n)),
-    (rf"(?:<=|upto){_NUMBER}", lambda n: (-np.inf, n + 1)),
-    (rf"{_NUMBER}(?:and|or)(?:under|less|fewer)", lambda n: (-np.inf, n + 1)),
-    (rf"{_NUMBER}(?:\+|plus|(?:and|or)(?:over|more|above|older))", lambda n: (n, np.inf)),
-    (rf">={_NUMBER}", lambda n: (n, np.inf)),
-    (rf"(?:>|over|above|morethan){_NUMBER}", lambda n: (n + 1, np.inf)),
+    (rf"{_NUMBER}", lambda step, n: (n, n + step)),
+    (rf"{_NUMBER}{_TO}{_NUMBER}", lambda step, low, high: (low, high + step)),
+    (rf"{_NUMBER}(?:{_TO}|and|but)(?:<|under|below|lessthan){_NUMBER}", lambda _, a, b: (a, b)),
+    (rf"(?:<|under|below|lessthan){_NUMBER}", lambda _, n: (-np.inf, n)),
+    (rf"(?:<=|\u2264|upto){_NUMBER}", lambda step, n: (-np.inf, n + step)),
+    (rf"{_NUMBER}(?:and|or)(?:under|less|fewer|below)", lambda step, n: (-np.inf, n + step)),
+    (rf"{_NUMBER}(?:\+|plus|(?:and|or)(?:over|more|above|older|up))", lambda _, n: (n, np.inf)),
+    (rf"(?:>=|\u2265){_NUMBER}", lambda _, n: (n, np.inf)),
+    (rf"(?:>|over|above|morethan){_NUMBER}", lambda step, n: (n + step, np.inf)),
 ]
+#: A currency by its letters, as in "EUR 500", "NZ$500" and "R500", and a period or a remark.
+_UNITS = re.compile(
+    r"\b(?!AND|TO|OR|UP)[A-Z]{1,3}(?=\$| ?\d)|(?<=\d) ?(?!AND|TO|OR)[A-Z]{3}\b|\(.*\)$"
+)
+_WORDS = re.compile(
+    r"^aged?|\b(per|a) (year|month|week)|years?|dollars|euros?|pounds|\bkr\b\.?|\s|,"
+)
 
 
 def range_of(label: str) -> tuple[float, float] | None:
     """
-    >>> range_of("16 to 24"), range_of("65+"), range_of("tall")
-    ((16, 25), (65, inf), None)
+    >>> range_of("16 to 24"), range_of("65+"), range_of("$10,000 to $14,999"), range_of("tall")
+    ((16, 25), (65, inf), (10000, 15000), None)
     """
-    text = re.sub(r"\s|,|^aged?|years?", "", label.casefold())
+    text = "".join(c for c in _UNITS.sub("", label) if unicodedata.category(c) != "Sc").casefold()
+    text = re.sub(r"(?<=\d)[.,'\u2019](?=\d{3}(?!\d))", "", text)
+    text = _WORDS.sub("", re.sub(r"(?<=\d),(?=\d\d?(?!\d|,\d))", ".", text))
+    text = re.sub(r"(\d+(?:\.\d+)?)k(?![gm])", lambda m: f"{1000 * float(m[1]):.0f}", text)
     for pattern, meaning in _RANGES:
         if found := re.fullmatch(pattern, text):
-            return meaning(*map(int, found.groups()))
+            places = len(found.groups()[-1].partition(".")[2])
+            ends = (float(end) if "." in end else int(end) for end in found.groups())
+            low, high = meaning(10**-places, *ends)
+            return round(low, 9), round(high, 9)
     return None
+
+
+def _abutting(bands: dict[str, Any]) -> dict[str, Any]:
+    """Where every range ends on the next one's start, as in 10-20 and 20-30, that start wins."""
+    labels = sorted(bands, key=bands.__getitem__)
+    pairs = [(bands[a], bands[b]) for a, b in pairwise(labels)]
+    closed = [(a, b) for a, b in pairs if np.isfinite(a[0]) and np.isfinite(b[1])]
+    if not closed or not all(a[1] - 1 == b[0] > a[0] and b[0] >= 100 for a, b in closed):
+        return bands
+    ends = [min(a[1], b[0]) if a[1] - 1 == b[0] else a[1] for a, b in pairs] + [
+        bands[labels[-1]][1]
+    ]
+    return {label: (bands[label][0], end) for label, end in zip(labels, ends, strict=True)}
 
 
 def relabeled(
@@ -70,6 +100,7 @@ def _banded(values: pd.Series, bands: Any, categories: Codes, where: str) -> pd.
                 f"Cannot read a range from {listing(unread)} in {where}. "
                 "Give bands={category: (low, high)}."
             )
+        bands = _abutting(bands)
     try:
         labels = sorted(bands, key=lambda label: tuple(bands[label]))
         low, high = np.array([bands[label] for label in labels], dtype=float).T

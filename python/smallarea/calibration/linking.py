@@ -40,6 +40,8 @@ class Linked:
     geography: Geography
     #: A row for each total that disagreed with its area's size.
     reconciled: pd.DataFrame
+    #: For each table of which anything was set aside, a sentence that says what and why.
+    left_out: tuple[str, ...] = ()
 
     @property
     def size(self) -> Floats:
@@ -124,7 +126,11 @@ def _reconcile(tables: list[LinkedTable], areas: Level, how: Reconciliation) -> 
 
 
 def _size_table(survey: Survey, areas: Level, size: Floats, of_persons: bool) -> LinkedTable:
-    each = np.bincount(survey.home, minlength=len(survey)) if of_persons else np.ones(len(survey))
+    each = (
+        np.bincount(survey.home, survey.person_factors, len(survey))
+        if of_persons
+        else np.ones(len(survey))
+    )
     matrix = sparse.csr_array(floats(each)[:, None])
     label = "persons" if of_persons else "records"
     return LinkedTable(SIZE, areas, [label], matrix, size[:, None], np.inf, of_persons, True)

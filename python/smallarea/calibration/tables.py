@@ -42,7 +42,7 @@ class LinkedTable:
 
 
 def link_table(survey: Survey, table: Constraint) -> LinkedTable:
-    options = table.options
+    options, survey = table.options, survey.without_idle_gaps()
     personal = [survey.is_of_persons(name, options.unit) for name in table.variables]
     of_persons = options.unit == "person" or any(personal)
     columns = [
@@ -76,7 +76,9 @@ def _numeric_total(
 ) -> LinkedTable:
     frame, partial = columns[0].to_frame(), table.options.partial
     values = np.nan_to_num(numbers(frame, columns[0].name, "the survey", gaps=partial))
-    by_record = np.bincount(records, values, len(survey))
+    by_record = np.bincount(
+        records, values * (survey.person_factors if of_persons else 1), len(survey)
+    )
     typical = float(np.average(np.abs(by_record), weights=survey.weight_values))
     is_count = typical == 0 or (typical <= SMALL_COUNT and not (values % 1).any())
     return LinkedTable(
@@ -118,7 +120,10 @@ def _counts(
     for at in zip(*np.unravel_index(omitted, shape), strict=True):
         labels.append(", ".join(c.text[i] for c, i in zip(counts.categories, at, strict=True)))
     cell = pd.Index(np.append(listed, omitted)).get_indexer(combination)
-    entries = (np.ones(len(cell)), (records[inside], cell))
+    entries = (
+        survey.person_factors[inside] if of_persons else np.ones(len(cell)),
+        (records[inside], cell),
+    )
     return LinkedTable(
         table.name,
         table.level,

@@ -22,7 +22,7 @@ SURVEY_PARTS = (
     ("strata",),
     ("psu",),
     ("fpc",),
-    ("persons", "household"),
+    ("persons", "household", "person_weight"),
     ("replicates", "replicate_scale", "replicate_center"),
 )
 #: What a group cannot be judged without.
@@ -69,7 +69,7 @@ def checked_constraints(findings: Findings, options: Arguments) -> Any:
     if (constraints := findings.attempt(Constraints, tables, **options)) is UNKNOWN:
         constraints = _sound_tables(findings, tables, options)
     for table in [] if constraints is UNKNOWN else constraints.tables:
-        findings.notes.append(_describe(table))
+        findings.notes += [_describe(table), *str(table.structure).splitlines()[1:]]
     return constraints
 
 

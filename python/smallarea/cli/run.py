@@ -20,7 +20,7 @@ from smallarea.cli.execute import Runner
 from smallarea.cli.job import Job, load_job
 from smallarea.cli.outputs import output_folder, rehearse, write_report, write_results
 from smallarea.cli.publish import MANIFEST, finish_publishing, publishing, work_folder
-from smallarea.data.files.parts import companions, parquet_files
+from smallarea.data.files.parts import companions, data_files, parquet_files
 from smallarea.runtime.checkpoints import Checkpoints, checkpointing
 from smallarea.runtime.errors import InputError, SmallAreaWarning, counted
 from smallarea.runtime.extras import require
@@ -83,7 +83,7 @@ def _texts(value: Any) -> Iterator[str]:
 def _digest(source: Path) -> str:
     """A file's SHA-256, or for an input of several files that of a list of theirs."""
     if source.is_dir():
-        folder, parts = source, parquet_files(source)
+        folder, parts = source, parquet_files(source) or data_files(source)
     elif beside := companions(source):
         folder, parts = source.parent, [source, *beside]
     else:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,16 +13,16 @@ import pandas as pd
 
 from smallarea.data.codes import Codes
 from smallarea.data.columns import amounts, column, find_column, numbers
+from smallarea.data.files import maps
+from smallarea.data.files.spatial_weights import WEIGHTS_SUFFIXES, read_weights
 from smallarea.data.read import Source, read
 from smallarea.runtime.arrays import Floats, Ints, floats
 from smallarea.runtime.errors import InputError, listing, one_of, warn, whole_number
-from smallarea.runtime.extras import require
 
 if TYPE_CHECKING:
     from scipy import sparse
 
 WHERE = "the neighbors"
-MAP_FILES = (".geojson", ".json", ".shp", ".gpkg", ".fgb", ".gml", ".kml", ".zip")
 EDGE_NAMES = (("from", "to"), ("focal", "neighbor"), ("source", "target"))
 
 
@@ -39,10 +39,14 @@ def links_of(
     contiguity: str,
     nearest: int | None,
     coordinates: Sequence[str] | None,
+    layer: str | None = None,
 ) -> Links:
     one_of("contiguity", contiguity, ("queen", "rook"))
-    if isinstance(source, str | os.PathLike) and Path(source).suffix.lower() in MAP_FILES:
-        source = _read_map(Path(source))
+    path = Path(source) if isinstance(source, str | os.PathLike) else None
+    if path is not None and maps.is_map(path):
+        source = maps.read_map(path, WHERE, lambda rows: _could_name(rows, area), layer)
+    elif layer is not None:
+        raise InputError("layer= applies only to a file of polygons.")
     is_map = hasattr(source, "geometry") and hasattr(source, "crs")
     if coordinates is not None and (is_map or nearest is None):
         raise InputError("coordinates= goes with nearest= and a table of area, x and y.")
@@ -54,6 +58,9 @@ def links_of(
         return _from_coordinates(source, area, nearest, coordinates)
     if area is not None:
         raise InputError("area= applies only to polygons, or to coordinates with nearest=.")
+    if path is not None and path.suffix.lower() in WEIGHTS_SUFFIXES:
+        linked, is_complete = read_weights(path)
+        return replace(_from_mapping(linked), names_every_area=is_complete)
     if hasattr(source, "sparse") and not isinstance(source, pd.DataFrame | pd.Series):
         return _from_graph(source)
     if isinstance(source, Mapping) and not any(set(ends) <= set(source) for ends in EDGE_NAMES):
@@ -175,14 +182,9 @@ def _from_graph(graph: Any) -> Links:
     return Links(codes, _links(codes, links.row, links.col, links.data))
 
 
-def _read_map(path: Path) -> Any:
-    geopandas = require("geopandas", "geo", f"Reading '{path}'")
-    if not path.is_file():
-        raise InputError(f"Cannot read {WHERE}: there is no file '{path}'.")
-    try:
-        return geopandas.read_file(path)
-    except (OSError, ValueError, RuntimeError) as error:
-        raise InputError(f"Cannot read {WHERE} from '{path}': {error}") from error
+def _could_name(attributes: pd.DataFrame, area: str | None) -> bool:
+    name = find_column(attributes, area or "area")
+    return name is not None and attributes[name].is_unique
 
 
 def _map_codes(shapes: Any, area: str | None) -> Codes:

@@ -282,7 +282,7 @@ class Census:
         """The area of each of a survey's records."""
         sampled, of_record = survey.areas
         what, advice = f"the survey's area '{survey.area}'", "It must hold every sampled area."
-        return self.areas.locate(sampled.labels, what, where, advice)[of_record]
+        return self.areas.locate(sampled.as_column(), what, where, advice)[of_record]
 
     def totals(self, predictors: Predictors) -> tuple[Floats, Floats]:
         """Each area's number of units, and its sum of each term, in one pass."""

@@ -16,6 +16,22 @@ from smallarea.runtime.arrays import Ints
 from smallarea.runtime.errors import InputError, counted, listing, nearest
 
 _WHOLE = re.compile(r"^(-?\d+)\.0+$")
+#: The key under which a frame's `attrs` hold its `ValueCodes`.
+VALUE_CODES = "value_codes"
+
+
+class ValueCodes(dict[Any, dict[str, str]]):
+    """For each labeled column of a Stata, SPSS or SAS file, the code behind each label."""
+
+    def __deepcopy__(self, memo: Any) -> ValueCodes:
+        """pandas would otherwise copy them all whenever a column is taken."""
+        return self
+
+
+def _value_codes(values: Any) -> dict[str, str] | None:
+    if not isinstance(values, pd.Series):
+        return None
+    return values.attrs.get(VALUE_CODES, {}).get(values.name)
 
 
 def text_of(label: Any) -> str:
@@ -90,6 +106,9 @@ class Codes:
     ([0, 1, 0], [1, 0, -1])
     """
 
+    #: The code behind each label, if they are the value labels of a file.
+    behind: dict[str, str] | None = None
+
     def __init__(self, labels: pd.Index) -> None:
         #: As the user wrote them.
         self.labels = labels
@@ -123,6 +142,8 @@ class Codes:
         if sort:
             order = codes.order()
             codes, positions = cls(codes.labels[order]), np.argsort(order)[positions]
+        if behind := _value_codes(values):
+            codes.behind = behind
         return codes, positions
 
     @classmethod
@@ -149,7 +170,24 @@ class Codes:
         return by_text[np.argsort(values, kind="stable")]
 
     def find(self, values: Any) -> Ints:
-        """Each value's position, or -1. Case and spaces are ignored where that is unambiguous."""
+        """Each value's position, or -1. Case and spaces are ignored where that is unambiguous.
+
+        Value labels on either side match as labels or as their codes, whichever finds more.
+        """
+        found, theirs = self._find(values), _value_codes(values)
+        if not (theirs or self.behind) or (found >= 0).all():
+            return found
+        sides: list[Any] = [values, *([values.astype(object).map(theirs)] if theirs else [])]
+        ours = [self]
+        if (
+            self.behind
+            and (coded := self.text.map(lambda x: (self.behind or {}).get(x, x))).is_unique
+        ):
+            ours.append(Codes(coded))
+        tried = [codes._find(side) for codes in ours for side in sides]
+        return max(tried, key=lambda positions: np.count_nonzero(positions >= 0))
+
+    def _find(self, values: Any) -> Ints:
         if isinstance(values, pd.Series | pd.Index):
             if self.is_same(values):
                 return np.arange(len(self))
@@ -166,6 +204,12 @@ class Codes:
             near = pd.Index(loose[alone], dtype=object).get_indexer(text[missed].map(loosely))
             found[missed] = np.append(alone, -1)[near]
         return np.append(found, -1)[positions]
+
+    def as_column(self) -> pd.Series:
+        """The labels, to be looked up elsewhere along with any codes behind them."""
+        labels = pd.Series(self.labels, name="labels")
+        labels.attrs[VALUE_CODES] = ValueCodes(labels=self.behind or {})
+        return labels
 
     def is_same(self, values: pd.Series | pd.Index) -> bool:
         """Whether `values` are these very labels, in this order."""
@@ -187,6 +231,8 @@ class Codes:
         message += f"{listing(missed)}."
         if len(unused):
             message += f" Unmatched in {among}: {listing(unused)}."
+        if self.behind or _value_codes(values):
+            message += " Value labels replaced one side's codes, which labels=False would keep."
         unpadded = {text.lstrip("0") for text in _texts(unused[:100_000])}
         if text_of(missed[0]).lstrip("0") in unpadded:
             return f"{message} One side has lost its leading zeros, as a spreadsheet loses them."

@@ -18,6 +18,7 @@ from smallarea.data.read import Source, read_counts
 from smallarea.data.reconcile import MODES
 from smallarea.data.roles import Context
 from smallarea.data.table import Table
+from smallarea.data.table_structure import TableStructure
 from smallarea.runtime.errors import InputError, alternatives, counted, listing, one_of
 
 __all__ = ["Constraint", "Constraints", "Table"]
@@ -32,6 +33,7 @@ class Constraint:
     options: Table
     level: Level
     counts: Counts
+    structure: TableStructure | None = None
 
 
 class Constraints:
@@ -71,18 +73,18 @@ class Constraints:
             raise InputError(f"Two tables have one name, among {listing(given, 12)}.")
         first = _first_of_areas(given, levels)
         listed = None if lookup is None else Codes.of(lookup[levels[0]], "the geography")[0]
-        variables, counts = _parse(*given[first], levels, listed, is_first=True)
-        self.geography = Geography.of(counts.units, lookup, f"table '{first}'")
+        leading = _parse(*given[first], levels, listed, is_first=True)
+        self.geography = Geography.of(leading[1].units, lookup, f"table '{first}'")
         self.tables: list[Constraint] = []
         for name, (key, options) in given.items():
             level = self.geography.level(options.level)
-            own = (
-                (variables, counts) if name == first else _parse(key, options, levels, level.units)
+            variables, counts, found = (
+                leading if name == first else _parse(key, options, levels, level.units)
             )
             known = f"table '{first}'" if level.units is self.areas else f"level '{level.name}'"
-            aligned = _align(own[1], level.units, f"table '{name}'", known)
+            aligned = _align(counts, level.units, f"table '{name}'", known)
             self.tables.append(
-                Constraint(name, own[0], replace(options, source=None), level, aligned)
+                Constraint(name, variables, replace(options, source=None), level, aligned, found)
             )
 
     @property
@@ -91,12 +93,38 @@ class Constraints:
 
     def frame(self, table: Any) -> pd.DataFrame:
         """One table as it was read: a row an area and a column a cell. NaN is unknown."""
-        tables = {entry.name: entry for entry in self.tables}
-        if (found := tables.get(_name(table))) is None:
-            raise InputError(f"There is no table '{table}'. {alternatives(table, tables)}")
+        found = self._named(table)
         frame = pd.DataFrame(found.counts.values, columns=found.counts.cell_labels(), copy=True)
         frame.insert(0, found.level.name, found.level.units.labels, allow_duplicates=True)
         return frame
+
+    def structure(self, table: Any) -> TableStructure:
+        """How one table was understood: its layout, its categories, and what was set aside and why.
+
+        Parameters
+        ----------
+        table : str or tuple of str
+            Its key.
+
+        Examples
+        --------
+        >>> import smallarea as sa
+        >>> cars = {"area": ["A1", "A2"], "name": ["Ash", "Elm"], "yes": [6, 2], "no": [4, 8]}
+        >>> sa.Constraints({"car": cars}).structure("car")
+        Table 'car': wide, with 2 areas in 'area'.
+        Categories of 'car': 'no', 'yes'.
+        Set aside: 'name' (words).
+        """
+        found = self._named(table)
+        return found.structure or TableStructure(
+            f"table '{found.name}'", areas=len(found.level.units)
+        )
+
+    def _named(self, table: Any) -> Constraint:
+        tables = {entry.name: entry for entry in self.tables}
+        if (found := tables.get(_name(table))) is None:
+            raise InputError(f"There is no table '{table}'. {alternatives(table, tables)}")
+        return found
 
     def __repr__(self) -> str:
         tables = [f"{t.name} ({counted(len(t.counts.cells), 'cell')})" for t in self.tables]
@@ -126,7 +154,7 @@ def _first_of_areas(given: dict[str, tuple[Any, Table]], levels: list[Any]) -> s
 
 def _parse(
     key: Any, options: Table, levels: list[Any], known: Codes | None, is_first: bool = False
-) -> tuple[list[str], Counts]:
+) -> tuple[list[str], Counts, TableStructure]:
     columns = key if options.column is None else options.column
     variables: list[Any] = list(columns) if isinstance(columns, list | tuple) else [columns]
     where = f"table '{_name(key)}'"
@@ -134,8 +162,9 @@ def _parse(
         raise InputError(f"Name each of the survey's columns once in {where}.")
     area_names = [options.area] if options.area else [options.level or levels[0], "area"]
     reading = read_counts(options.source, where, area_names)
-    context = Context(where, variables, options, area_names, levels, known, is_first)
-    return variables, parse_counts(reading, context)
+    found = TableStructure(where)
+    context = Context(where, variables, options, found, area_names, levels, known, is_first)
+    return variables, parse_counts(reading, context), found
 
 
 def _align(counts: Counts, units: Codes, where: str, known: str) -> Counts:

@@ -21,6 +21,7 @@ from smallarea.data.numerals import WITHHELD
 from smallarea.data.pruning import choices, prune, total_labels
 from smallarea.data.read import Reading
 from smallarea.data.roles import COUNT_NAMES, Context, holds_labels
+from smallarea.data.table_structure import TableStructure
 from smallarea.runtime.arrays import Flags, Floats, Ints
 from smallarea.runtime.errors import InputError, listing
 
@@ -39,20 +40,26 @@ def parse_counts(reading: Reading, context: Context) -> Counts:
         reading = reading.renamed(dict(zip(old, options.rename.values(), strict=True)))
     names, dropped = list(reading.frame.columns), []
     for wanted in options.drop:
-        found = roles.meant(wanted, reading.frame.columns, reading.headings)
-        names = [name for name in names if name not in found]
-        dropped += [] if found else [wanted]
+        meant = roles.meant(wanted, reading.frame.columns, reading.headings)
+        names = [name for name in names if name not in meant]
+        dropped += [] if meant else [wanted]
     if len(names) < 2:
         raise InputError(f"drop= leaves no counts in {context.where}.")
     read = _areas_across if options.areas_in == "columns" else _areas_down
-    counts = prune(read(reading, names, context), reading.headings, dropped, context)
+    counts, kinds = read(reading, names, context)
+    counts = prune(counts, reading.headings, dropped, kinds, context)
     if NO_CODE in counts.units.labels[[0, -1]].tolist():
         raise InputError(f"One row of {context.where} has no area code. Fill it in, or remove it.")
-    context.announce()
-    return counts.in_order()
+    counts, found = counts.in_order(), context.found
+    found.areas = len(counts.units)
+    for variable, codes in zip(context.variables, counts.categories, strict=True):
+        found.categories[variable] = codes.labels.tolist()
+    found.announce()
+    return counts
 
 
-def _areas_down(reading: Reading, names: list[Any], context: Context) -> Counts:
+def _areas_down(reading: Reading, names: list[Any], context: Context) -> tuple[Counts, list[Ints]]:
+    """The counts, and each way in which a column sorts the areas into what may be levels."""
     found = {variable: find_name(names, variable) for variable in context.variables}
     taken = {*found.values(), *(set(reading.frame.columns) - set(names))}
     area = roles.area_column(reading, context, taken)
@@ -91,10 +98,18 @@ def _areas_down(reading: Reading, names: list[Any], context: Context) -> Counts:
         # A combination that a long table leaves out has nobody in it.
         given, values = values, np.zeros((len(units), len(cells)))
         values[unit[:, None], cell] = given
-    return Counts(units, categories, cells, values)
+    context.found.area, context.found.layout = area, "long" if down else "wide"
+    described = [] if units is context.known else [n for n in rest if n not in set(headers)][:12]
+    first = np.unique(unit, return_index=True)[1] if described else unit
+    kinds = [
+        pd.factorize(reading.labels(n).iloc[first], use_na_sentinel=False)[0] for n in described
+    ]
+    return Counts(units, categories, cells, values), kinds
 
 
-def _areas_across(reading: Reading, names: list[Any], context: Context) -> Counts:
+def _areas_across(
+    reading: Reading, names: list[Any], context: Context
+) -> tuple[Counts, list[Ints]]:
     where, variables = context.where, context.variables
     found = [find_name(names, variable) for variable in variables]
     is_label = (n in found or holds_labels(reading.frame[n]) for n in names[1:])
@@ -104,7 +119,7 @@ def _areas_across(reading: Reading, names: list[Any], context: Context) -> Count
     headers = headers[~_named_rows(headers, context.options.drop_areas, where)]
     if context.options.subtotals:
         totals = _matching(headers, TOTAL)
-        context.leave_out(headers[totals].tolist(), "totals of other areas")
+        context.found.leave_out(headers[totals].tolist(), "totals of other areas")
         headers = headers[~totals]
     if headers.empty:
         raise InputError(f"There are no columns of counts in {where}.")
@@ -127,7 +142,8 @@ def _areas_across(reading: Reading, names: list[Any], context: Context) -> Count
         )
     values = _matrix(reading.frame, headers.tolist(), where, _joined(labels))
     units = Codes.distinct(headers.tolist(), f"the areas of {where}")
-    return Counts(units, categories, cells, values[np.argsort(cell)].T)
+    context.found.layout = "areas as columns"
+    return Counts(units, categories, cells, values[np.argsort(cell)].T), []
 
 
 def _joined(labels: list[pd.Series]) -> pd.Series:
@@ -184,12 +200,12 @@ def _without_areas(reading: Reading, area: Any, context: Context) -> Reading:
     unwanted = _named_rows(labels, options.drop_areas, context.where)
     if options.subtotals:
         totals = _matching(labels, TOTAL) & ~unwanted
-        context.leave_out(labels[totals].unique(), "totals of other areas")
+        context.found.leave_out(labels[totals].unique(), "totals of other areas")
         for name in reading.frame.columns[:4].drop([area, *context.variables], errors="ignore"):
             names = reading.frame[name]
             named = _matching(names, TOTAL) & ~unwanted & ~totals
             if named.sum() == 1 and names.is_unique and labels.dropna().is_unique:
-                context.leave_out(names[named].tolist(), "totals of other areas")
+                context.found.leave_out(names[named].tolist(), "totals of other areas")
                 totals = totals | named
         unwanted = unwanted | totals
     if unwanted.all():
@@ -261,7 +277,9 @@ def _headers(
     if len(across) == 1 and across[0] in chosen:
         wanted = {roles.the_one_meant(k, names, reading.headings, where) for k in chosen[across[0]]}
         if context.options.remainder is not None:
-            counts = roles.count_columns(reading, names, area, replace(context, left_out=[]))
+            counts = roles.count_columns(
+                reading, names, area, replace(context, found=TableStructure(where))
+            )
             for pattern in (TOTAL, PERHAPS_TOTAL):
                 wanted |= set(
                     np.array(counts, object)[total_labels(counts, reading.headings, pattern)]

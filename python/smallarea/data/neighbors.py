@@ -27,7 +27,7 @@ class Neighbors:
         Edges (from, to and optionally weight), polygons (a GeoDataFrame, or a file that geopandas
         reads), a libpysal graph, a square matrix labeled by area on both sides, a mapping from
         each area to its neighbors, or with `nearest` a table of area, x and y. An edge with a
-        blank `to` declares an island.
+        blank `to` declares an island. A .gal or .gwt file is read too.
     area : str, optional
         For polygons and coordinates, the column of area codes. By default it is the index if that
         holds labels, then a column called "area", then the first column.
@@ -44,6 +44,8 @@ class Neighbors:
         Scale each area's weights to sum to one.
     islands : list, optional
         Areas with no neighbors, which a list of edges would otherwise not mention.
+    layer : str, optional
+        In a file with several, the layer of polygons. By default the one with the column `area`.
 
     Examples
     --------
@@ -64,8 +66,9 @@ class Neighbors:
         symmetric: bool | None = None,
         standardize: bool = True,
         islands: Sequence[Any] = (),
+        layer: str | None = None,
     ) -> None:
-        links = adjacency.links_of(source, area, contiguity, nearest, coordinates)
+        links = adjacency.links_of(source, area, contiguity, nearest, coordinates, layer)
         self.codes, weights = _with_islands(links.codes, links.weights, islands)
         both_ways = weights.multiply(weights.T).count_nonzero()
         if symmetric:

@@ -125,11 +125,32 @@ class Predictors:
         frame = pd.DataFrame(columns, index=pd.RangeIndex(rows.stop - rows.start), copy=False)
         try:
             with np.errstate(all="ignore"):
-                return self.spec.get_model_matrix(
-                    frame, context=_EXTRA_FUNCTIONS, output="numpy", na_action="ignore"
-                )
+                if not self.names:
+                    return self.spec.get_model_matrix(
+                        frame, context=_EXTRA_FUNCTIONS, output="numpy", na_action="ignore"
+                    )
+                encoder = self.spec.get_materializer(frame, context=_EXTRA_FUNCTIONS)
+                self._require_seen(encoder, where)
+                return encoder.get_model_matrix(self.spec)
+        except InputError:
+            raise
         except Exception as error:
             raise InputError(f"Cannot apply the formula to {where}: {first_line(error)}") from None
+
+    def _require_seen(self, encoder: Any, where: str) -> None:
+        """formulaic takes a new category of a term such as ``C(age // 20)`` for the baseline."""
+        for factor in self.spec.factors:
+            known = self.spec.encoder_state.get(factor.expr, (None, {}))[1].get("categories")
+            if known is None or re.sub(r"^C\((.*)\)$", r"\1", factor.expr) in self.categories:
+                continue
+            made = encoder._evaluate_factor(factor, self.spec, set()).values
+            distinct = pd.Index(pd.unique(np.asarray(getattr(made, "__wrapped__", made))))
+            if len(unseen := distinct[~distinct.isin(known)]):
+                raise InputError(
+                    f"The term '{factor.expr}' is {listing(unseen)} in {where}, but never in "
+                    f"{self.where}. The model has no coefficient for such a category. Merge it "
+                    "with another."
+                )
 
     def _recipes(self) -> list[Recipe] | None:
         """Read from the columns' names, so `fit` checks them against formulaic's own matrix."""

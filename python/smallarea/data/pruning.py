@@ -13,9 +13,11 @@ from smallarea.data.codes import Codes, text_of
 from smallarea.data.counts import Counts
 from smallarea.data.files.options import several
 from smallarea.data.files.totals import GRAND_TOTAL, PERHAPS_TOTAL, TOTAL
+from smallarea.data.larger_areas import kinds_of_code, summed_rows
+from smallarea.data.precision import Precision
 from smallarea.data.roles import Context, meant, segments, the_one_meant
-from smallarea.data.subtotals import adds_up, allowance, summed_columns, summed_rows
-from smallarea.runtime.arrays import Flags, Floats
+from smallarea.data.subtotals import Hints, Sums, find_sums
+from smallarea.runtime.arrays import Flags, Floats, Ints
 from smallarea.runtime.errors import InputError, alternatives, counted, listing
 
 Headings = Mapping[Any, tuple[str, ...]]
@@ -65,8 +67,10 @@ def total_labels(labels: list[Any], headings: Headings, pattern: str = TOTAL) ->
     return np.array(flags, dtype=bool)
 
 
-def prune(counts: Counts, headings: Headings, dropped: list[Any], context: Context) -> Counts:
-    """`dropped` are the entries of drop= that named no column."""
+def prune(
+    counts: Counts, headings: Headings, dropped: list[Any], kinds: list[Ints], context: Context
+) -> Counts:
+    """`dropped` are the entries of drop= that named no column. `kinds` may be areas' levels."""
     options, chosen = context.options, choices(context)
     total = None
     if options.remainder is not None:
@@ -89,7 +93,7 @@ def prune(counts: Counts, headings: Headings, dropped: list[Any], context: Conte
     if total is not None:
         counts = _with_remainder(counts, total, context)
     if options.subtotals and counts.units is not context.known:
-        counts = _without_summed_areas(counts, context)
+        counts = _without_summed_areas(counts, kinds, context)
     return counts
 
 
@@ -129,46 +133,82 @@ def _by_category(counts: Counts, at: int, labeled: Flags) -> Floats:
     return matrix.reshape(-1, len(labeled))
 
 
-def _without_sums(counts: Counts, at: int, headings: Headings, context: Context) -> Counts:
-    labels = counts.categories[at].labels
-    sure = total_labels(list(labels), headings)
-    perhaps = total_labels(list(labels), headings, PERHAPS_TOTAL) & ~sure
-    matrix = _by_category(counts, at, sure)
+def _hints(labels: list[Any], headings: Headings, sure: Flags, matrix: Floats) -> Hints:
+    perhaps = total_labels(labels, headings, PERHAPS_TOTAL) & ~sure
     # "All" can be an answer, beside "some" and "none".
     others = ~perhaps & ~sure
-    for column in np.flatnonzero(perhaps):
-        perhaps[column] = others.sum() > 1 and adds_up(matrix[:, column], matrix[:, others])
-    sums = summed_columns(matrix, sure | perhaps)
-    parts = ~sums & ~sure
-    for column in [] if context.options.partial else np.flatnonzero(sure):
-        # Beside a grand total, a second breakdown of the same people would count them twice.
-        is_grand = re.fullmatch(GRAND_TOTAL, text_of(labels[column]))
-        if not sums[column] or (is_grand and not adds_up(matrix[:, column], matrix[:, parts])):
-            _refuse_total(counts, at, int(column), parts, context)
-    sums |= sure
-    if not sums.any():
+    for at in np.flatnonzero(perhaps):
+        adds_up = Precision.of(matrix).adds_up(matrix[:, at], matrix[:, others])
+        perhaps[at] = others.sum() > 1 and adds_up
+    described = [" : ".join(headings.get(label, (text_of(label),))) for label in labels]
+    parts = [segments(text) for text in described]
+    shared = set(parts[0]).intersection(*parts)
+    whole = sure.copy()
+    for at in np.flatnonzero(sure):
+        own = [part for part in parts[at] if part not in shared] or parts[at]
+        # "Total: Owned" is a group's total, and "Total population: 2021" is not.
+        opens = len(own) == 1 or " " in own[0]
+        whole[at] = any(re.fullmatch(GRAND_TOTAL, x) for x in (text_of(labels[at]), own[0] * opens))
+    words = [frozenset(re.findall(r"[^\W_]+|[<>+]", text.casefold())) for text in described]
+    return Hints(sure | perhaps, whole, words)
+
+
+def _without_sums(counts: Counts, at: int, headings: Headings, context: Context) -> Counts:
+    labels, found = counts.categories[at].labels, context.found
+    sure = total_labels(list(labels), headings)
+    matrix = _by_category(counts, at, sure)
+    sums = find_sums(matrix, _hints(list(labels), headings, sure, matrix))
+    if context.options.partial:
+        sums = Sums({**dict.fromkeys(np.flatnonzero(sure), np.zeros(0, np.intp)), **sums.parts})
+    elif not sums.is_sound:
+        _refuse(counts, at, sums, bool(sure[sums.total]), context)
+    kept = sums.kept(len(labels))
+    if kept.all():
         return counts
-    context.leave_out(labels[sums], "totals of other categories")
-    if counts.cells.shape[1] == 1 and np.isnan(matrix[:, ~sums]).any():
-        top = np.argmax(np.where(sums, np.nansum(matrix, axis=0), -np.inf))
-        total, is_grand = matrix[:, top], re.fullmatch(GRAND_TOTAL, text_of(labels[top]))
-        whole = np.isfinite(total - matrix[:, ~sums].sum(axis=1))
-        if (whole.any() or is_grand) and adds_up(total[whole], matrix[whole][:, ~sums]):
-            counts = replace(counts, totals=total.copy())
-    return _keep(counts, at, ~sums, context)
+    repeats = sorted(c for c, parts in sums.parts.items() if len(parts) == 1 and not sure[c])
+    found.leave_out(labels[sorted({*sums.parts} - {*repeats})], "totals of other categories")
+    found.leave_out(labels[repeats], "repeats of other categories")
+    found.sums |= {labels[c]: list(labels[np.sort(p)]) for c, p in sums.parts.items() if len(p)}
+    if sums.total is not None:
+        total = found.totals[context.variables[at]] = labels[sums.total]
+        found.leave_out(labels[sums.overlaps], f"overlaps: the rest add up to '{total}'")
+        if counts.cells.shape[1] == 1 and np.isnan(matrix[:, kept]).any():
+            counts = replace(counts, totals=matrix[:, sums.total].copy())
+    return _keep(counts, at, kept, context)
 
 
-def _refuse_total(counts: Counts, at: int, category: int, parts: Flags, context: Context) -> None:
-    label = counts.categories[at].labels[category]
-    total = counts.values[:, counts.cells[:, at] == category].sum(axis=1)
-    summed = counts.values[:, parts[counts.cells[:, at]]].sum(axis=1)
+def _refuse(counts: Counts, at: int, sums: Sums, is_headed: bool, context: Context) -> None:
+    labels = counts.categories[at].labels
+    label, kept = labels[sums.total], sums.kept(len(labels))
+    doubted = labels[sums.overlaps].tolist()
+    counted_in = kept | labels.isin(doubted)
+    total = counts.values[:, counts.cells[:, at] == sums.total].sum(axis=1)
+    summed = np.nansum(counts.values[:, counted_in[counts.cells[:, at]]], axis=1)
     worst = int(np.argmax(np.nan_to_num(np.abs(total - summed))))
+    claim = "is headed as a total" if is_headed else "is a total"
+    message = (
+        f"In {context.where}, '{label}' {claim}, but the other categories do not add up to it: "
+        f"'{counts.units.labels[worst]}' has {total[worst]:,.10g} against {summed[worst]:,.10g}."
+    )
+    if doubted:
+        advice = (
+            f"It is the sum of {listing(labels[kept], 12)} alone, so {listing(doubted, 12)} may "
+            f"count the same people again. If so, give Table the option drop={doubted[:40]!r}, or "
+            "choose with categories=[...]. If it is only a subtotal, give"
+        )
+    elif summed[worst] < total[worst] and len(context.variables) == 1 and is_headed:
+        advice = (
+            "Give Table the option remainder='other' to count the rest as one more category. To "
+            "do without the rest, give"
+        )
+    else:
+        advice = (
+            f"Choose among {listing(labels[kept], 12)} with Table's option categories=[...]. To "
+            "ignore the total, give"
+        )
     raise InputError(
-        f"In {context.where}, '{label}' is headed as a total, but the other categories do not add "
-        f"up to it: '{counts.units.labels[worst]}' has {total[worst]:,.10g} against "
-        f"{summed[worst]:,.10g}. Give Table the option remainder='...' to count the rest as one "
-        f"more category, categories=[...] to choose among them, drop=['{label}'] to ignore it, or "
-        "subtotals=False if it is a category like any other."
+        f"{message} {advice} drop={[label]!r}. If it is a category like any other, give "
+        "subtotals=False."
     )
 
 
@@ -191,7 +231,7 @@ def _take_total(counts: Counts, headings: Headings, context: Context) -> tuple[C
 
 def _with_remainder(counts: Counts, total: Floats, context: Context) -> Counts:
     rest = total - counts.values.sum(axis=1)
-    if (over := -rest > allowance(total, len(counts.cells))).any():
+    if (over := -rest > Precision.of(counts.values).allowance(total, len(counts.cells))).any():
         raise InputError(
             f"In {context.where}, the categories add up to more than the total in "
             f"{counted(int(over.sum()), 'area')}: {listing(counts.units.labels[over])}. "
@@ -204,11 +244,11 @@ def _with_remainder(counts: Counts, total: Floats, context: Context) -> Counts:
     return replace(counts, cells=cells, values=values, totals=totals).relabeled(0, labels)
 
 
-def _without_summed_areas(counts: Counts, context: Context) -> Counts:
-    sums = summed_rows(counts.values)
+def _without_summed_areas(counts: Counts, kinds: list[Ints], context: Context) -> Counts:
+    sums = summed_rows(counts.values, [*kinds, *kinds_of_code(counts.units.labels)])
     if sums.any() and context.known is not None:
         sums[sums] = context.known.find(counts.units.labels[sums]) < 0
     if not sums.any():
         return counts
-    context.leave_out(counts.units.labels[sums], "totals of other areas")
+    context.found.leave_out(counts.units.labels[sums], "totals of other areas")
     return counts.of_rows(~sums, Codes(counts.units.labels[~sums]))

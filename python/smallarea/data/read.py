@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import fields, replace
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from smallarea.data.files.options import NOTES, File, Source, several
@@ -82,7 +85,23 @@ def _read(
     if frame.columns.has_duplicates:
         twice = frame.columns[frame.columns.duplicated()].unique()
         raise InputError(f"In {name}, more than one column is called {listing(twice)}.")
-    return replace(reading, frame=frame)
+    return replace(reading, frame=_without_decimals(frame))
+
+
+def _without_decimals(frame: pd.DataFrame) -> pd.DataFrame:
+    """A database's exact numbers reach pandas as objects, which would pass for categories."""
+    for name, kind in frame.dtypes.items():
+        if kind == np.dtype(object) or getattr(kind, "type", None) is Decimal:
+            values = frame[name]
+            if len(values) and isinstance(values.iloc[values.notna().argmax()], Decimal):
+                import pyarrow as pa
+
+                from smallarea.data.files.columnar import plain_types
+
+                with suppress(pa.ArrowException, TypeError):
+                    table = pa.table({"values": pa.array(values, from_pandas=True)})
+                    frame[name] = plain_types(table)["values"].to_pandas()
+    return frame
 
 
 def _has_codes_in_index(frame: pd.DataFrame) -> bool:

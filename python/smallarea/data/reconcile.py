@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from smallarea.data.precision import Precision
 from smallarea.runtime.arrays import Floats, Ints, divide
 from smallarea.runtime.errors import InputError, counted, one_of, quoted, warn
 
@@ -17,17 +18,27 @@ MODES = (None, "scale", "keep")
 DRIFT_BY_BASE = {5: 8.0, 3: 5.0, 1: 2.5}
 #: A gap under this share of the total is small, whatever the number of cells.
 SMALL_SHARE = 0.002
+#: The same, for shares and other figures that are not whole numbers.
+FRACTIONAL_SHARE = 0.01
 COLUMNS = ["area", "table", "against", "total", "agreed", "gap", "scaled"]
 
 
 def rounding_allowance(counts: Floats, totals: Floats, other_cells: Any) -> Floats:
     """The largest gap that disclosure control could leave between two tables' totals."""
-    return allowance_for(counts.shape[1] + other_cells, totals, rounding_base(counts))
+    return allowance_for(counts.shape[1] + other_cells, totals, counts)
 
 
-def allowance_for(cells: Any, totals: Floats, base: int) -> Floats:
-    """`cells` is how many cells, rounded to `base`, the two sides were added from."""
-    return np.maximum(DRIFT_BY_BASE[base] * np.sqrt(cells), SMALL_SHARE * totals)
+def allowance_for(cells: Any, totals: Floats, *tables: Floats) -> Floats:
+    """`cells` is how many cells of `tables` the two sides were added from."""
+    drift = DRIFT_BY_BASE[max(map(rounding_base, tables))] * np.sqrt(cells)
+    step = max(Precision.of(table).step for table in tables)
+    is_percent = (np.abs(totals - 100) <= 1).all()
+    if min(Precision.of(table).step for table in tables) < 1 and (totals < 1.5).all():
+        step = min(step, 0.01)
+    if step < 1 or (is_percent and np.size(totals) == 1):
+        # Shares, percentages and thousands are rounded in their last place, and not perturbed.
+        drift = np.minimum(drift, np.maximum(min(step, 1) * cells / 2, FRACTIONAL_SHARE * totals))
+    return np.maximum(drift, SMALL_SHARE * totals)
 
 
 def rounding_base(counts: Floats) -> int:

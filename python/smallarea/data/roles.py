@@ -12,11 +12,11 @@ import pandas as pd
 
 from smallarea.data.codes import Codes, loosely, text_of
 from smallarea.data.columns import find_name, named_columns
-from smallarea.data.files.options import NOTES
 from smallarea.data.numerals import MARKS, WITHHELD, is_number
 from smallarea.data.read import Reading
 from smallarea.data.table import Table
-from smallarea.runtime.errors import InputError, alternatives, listing, warn
+from smallarea.data.table_structure import TableStructure
+from smallarea.runtime.errors import InputError, alternatives, listing
 
 COUNT_NAMES = ("count", "n", "value", "freq", "frequency", "observation", "obs_value")
 _CODE = re.compile(r"(?i)(^|[\W_])(code|id|geoid|geocode|fips|mnemonic)([\W_]|\d|$)|\d\dcd$")
@@ -38,12 +38,14 @@ _NOT_COUNTS = re.compile(
 
 @dataclass(frozen=True)
 class Context:
-    """What is known of a table before it is read, and what is left out as it is read."""
+    """What is known of a table before it is read, and what is found as it is read."""
 
     #: As in "table 'tenure'".
     where: str
     variables: list[Any]
     options: Table
+    #: Filled in as the table is read.
+    found: TableStructure
     #: What its column of areas may be called.
     area_names: list[Any]
     levels: list[Any] = field(default_factory=list)
@@ -51,18 +53,6 @@ class Context:
     known: Codes | None = None
     #: Whether its rows set the order of the areas.
     is_first: bool = False
-    left_out: list[str] = field(default_factory=list)
-
-    def leave_out(self, labels: Collection[Any], what: str) -> None:
-        if len(labels):
-            self.left_out.append(f"{listing(labels)} ({what})")
-
-    def announce(self) -> None:
-        if self.left_out:
-            warn(
-                f"Left out of {self.where}: {'; '.join(self.left_out)}. To settle what is read, "
-                "give Table the option categories=, drop=, drop_areas= or subtotals=False."
-            )
 
 
 def is_date(name: Any) -> bool:
@@ -164,11 +154,10 @@ def count_columns(reading: Reading, names: list[Any], area: Any, context: Contex
     headings = {name: (str(name), *reading.headings.get(name, ())) for name in counts}
     beside = dict.fromkeys(n for n in counts if any(map(_NOT_COUNTS.search, headings[n])))
     if len(beside) < len(counts):
-        context.leave_out(beside, "percentages or margins of error")
+        context.found.leave_out(beside, "percentages or margins of error")
         counts = [name for name in counts if name not in beside]
-    if roles["words"]:
-        NOTES.info("In %s, no counts are in %s.", context.where, listing(roles["words"]))
-    context.leave_out(roles["doubtful"], "not counts")
+    context.found.leave_out(roles["words"], "words", is_doubtful=False)
+    context.found.leave_out(roles["doubtful"], "not counts")
     numbered = len(counts) > 1 and len(frame) >= 10 and _is_sequence(frame[counts[0]])
     if numbered and holds_labels(frame[area]) and not _are_codes(frame[area]):
         raise InputError(

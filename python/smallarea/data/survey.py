@@ -15,16 +15,19 @@ import pandas as pd
 
 from smallarea.data import replicates as replication
 from smallarea.data.codes import Codes
-from smallarea.data.columns import amounts, column, find_column, numbers
+from smallarea.data.columns import amounts, column, find_column, numbers, rows_named
 from smallarea.data.read import Source, read
 from smallarea.data.replicates import Replicates
 from smallarea.data.sampling import Lonely, Sampling
 from smallarea.data.stages import Stage, implied_weights, stages_of, with_implied_stage
-from smallarea.runtime.arrays import Floats, Ints
-from smallarea.runtime.errors import InputError, alternatives, counted, listing, one_of
+from smallarea.runtime.arrays import Flags, Floats, Ints, divide
+from smallarea.runtime.errors import InputError, alternatives, counted, listing, one_of, warn
 
 if TYPE_CHECKING:
     from scipy import sparse
+
+#: Names such as PWGTP, perwt and person_weight.
+_PERSON_WEIGHT = re.compile(r"(?i)(?!birth|body).*(weight|wgt|wght|wt)p?|p?w|(wt|wgt).*")
 
 
 @dataclass(frozen=True)
@@ -66,7 +69,8 @@ class Survey:
         A list goes on to each cluster's number of units at the next stage. The last stage may be
         the records themselves, with no column in `psu`.
     persons : path or frame, optional
-        One row for each member of a household. Members share their household's weight.
+        One row for each member of a household. Members share their household's weight, unless
+        `person_weight` gives their own.
     household : str, optional
         The column of `persons` that holds `id`. By default it has the same name.
     replicates : list of str, or str, optional
@@ -79,6 +83,9 @@ class Survey:
     lonely_psu : {"zero", "adjust", "average", "certainty", "fail"}
         A stratum with one cluster is measured from zero, or from the mean cluster; is given the
         other strata's average variance, or none; or is refused.
+    person_weight : str, optional
+        The column of `persons` with each one's own weight. Calibration, replicates and reweighting
+        move it in proportion to their household's.
 
     Examples
     --------
@@ -91,6 +98,7 @@ class Survey:
     later_psus: tuple[str, ...] = ()
     later_fpcs: tuple[str, ...] = ()
     lonely_psu: Lonely = "zero"
+    person_weight: str | None = None
 
     def __init__(
         self,
@@ -108,6 +116,7 @@ class Survey:
         replicate_scale: Any = None,
         replicate_center: str = "estimate",
         lonely_psu: Lonely = "zero",
+        person_weight: str | None = None,
     ) -> None:
         psus, fpcs = (
             list(names) if isinstance(names, list | tuple) else [names] * (names is not None)
@@ -131,6 +140,7 @@ class Survey:
             tuple(column(self.data, name, "the survey").name for name in names[1:])
             for names in (psus, fpcs)
         )
+        unplaced = self._take_unplaced()
         self.ids = Codes(pd.RangeIndex(len(self)))
         if self.id is not None:
             self.ids = Codes.distinct(self.data[self.id], f"the survey's id '{self.id}'")
@@ -147,9 +157,11 @@ class Survey:
         #: The position of each person's household.
         self.home: Ints = np.zeros(0, dtype=np.intp)
         if persons is not None:
-            self._add_persons(persons)
-        elif household is not None:
-            raise InputError("household= names a column of persons=, which was not given.")
+            self._add_persons(persons, unplaced)
+            self._weigh_persons(person_weight)
+        elif household is not None or person_weight is not None:
+            option = "person_weight" if household is None else "household"
+            raise InputError(f"{option}= names a column of persons=, which was not given.")
         if self.area is not None:
             _ = self.areas
         if strata or psus or fpcs:
@@ -178,6 +190,23 @@ class Survey:
         """Each record's weight, by id, after any calibration."""
         index = self.ids.labels.rename(self.id)
         return pd.Series(self.weight_values, index=index, name="weight", copy=True)
+
+    @property
+    def person_factors(self) -> Floats:
+        """Each person's weight over their household's."""
+        if self.person_weight is None or self.persons is None:
+            return np.ones(len(self.home))
+        own = numbers(self.persons, self.person_weight, "the persons")
+        return divide(own, self.design_weights[self.home], 0.0)
+
+    def without_idle_gaps(self) -> Survey:
+        """For methods that weigh every record: one of zero weight has stand-ins for its blanks."""
+        if not (idle := self.design_weights == 0).any() and self.person_weight is None:
+            return self
+        persons = self.persons
+        if persons is not None:
+            persons = _stood_in(persons, idle[self.home] | (self.person_factors == 0))
+        return self.changed(data=_stood_in(self.data, idle), persons=persons)
 
     @cached_property
     def areas(self) -> tuple[Codes, Ints]:
@@ -308,19 +337,62 @@ class Survey:
             )
         return replicates
 
-    def _add_persons(self, source: Source) -> None:
+    def _take_unplaced(self) -> pd.DataFrame:
+        """Remove the records of zero weight that have no area, stratum or cluster."""
+        design = [name for name in (self.area, self.strata, self.psu, self.fpc) if name is not None]
+        gaps = self.data[design].isna().any(axis=1).to_numpy()
+        if self.weight is None or not gaps.any():
+            return self.data[:0]
+        gaps = gaps & (numbers(self.data, self.weight, "the survey", gaps=True) == 0)
+        unplaced, self.data = self.data[gaps], self.data[~gaps].reset_index(drop=True)
+        return unplaced
+
+    def _weigh_persons(self, name: str | None) -> None:
+        assert self.persons is not None
+        if name is None:
+            for other in self.persons.select_dtypes("number"):
+                own, shared = self.persons[other].to_numpy(float), self.design_weights[self.home]
+                if _PERSON_WEIGHT.fullmatch(str(other)) and not np.allclose(own, shared):
+                    warn(
+                        f"The persons' column '{other}' looks like a weight, but is not used: each "
+                        f"has their household's. To use it, give person_weight='{other}'."
+                    )
+                    break
+            return
+        self.person_weight = str(column(self.persons, name, "the persons").name)
+        own = amounts(self.persons, name, "the persons")
+        if (stranded := (own > 0) & (self.design_weights[self.home] == 0)).any():
+            # As those who live in institutions are: they count, and their placeholder does not.
+            raise InputError(
+                f"'{name}' is above zero in {rows_named(stranded)} of the persons, whose "
+                "households have no weight. Remove them, or make a Survey of the persons alone."
+            )
+
+    def _add_persons(self, source: Source, unplaced: pd.DataFrame) -> None:
         if self.id is None:
             raise InputError("A survey with persons needs id=, the column of household ids.")
         key = self.id if self.household is None else self.household
         self.persons = read(source, "the persons", text=[key]).copy()
         homes = column(self.persons, key, "the persons")
         self.household = homes.name
+        if len(unplaced):
+            placed = Codes.of(unplaced[self.id].dropna(), "the ids")[0].find(homes) < 0
+            self.persons, homes = self.persons[placed].reset_index(drop=True), homes[placed]
         self.home = self.ids.locate(
             homes,
             f"the persons' column '{key}'",
             f"the households' ids '{self.id}'",
             "Every person needs a household. Check that both files write ids the same way.",
         )
+
+
+def _stood_in(frame: pd.DataFrame, idle: Flags) -> pd.DataFrame:
+    frame = frame.copy(deep=False)
+    for name in frame.columns[frame[idle].isna().any()]:
+        gaps = frame[name].isna().to_numpy()
+        if len(donors := np.flatnonzero(~gaps & ~idle)):
+            frame[name] = frame[name].mask(gaps & idle, frame[name].iloc[donors[0]])
+    return frame
 
 
 def as_survey(survey: Any) -> Survey:

@@ -40,8 +40,8 @@ class Table:
         ``{survey value: category}``. For a cross-table, one such dict for each column to recode.
     bands : dict or True, optional
         ``{category: (low, high)}``, from `low` up to but not including `high`. True reads the
-        ranges of whole numbers from labels such as "16-24", "<16" and "65+". For a cross-table, one
-        for each column to band.
+        ranges from labels such as "16-24", "<16", "65+" and "$10,000 to $14,999". For a
+        cross-table, one for each column to band.
     areas_in : {"rows", "columns"}
         "columns" for a table with a column an area, whose first columns hold the categories.
     categories : list or dict, optional

@@ -81,7 +81,7 @@ def _terms_and_measures(
                 "survey's records. Declare a survey, and a census, with one row a person."
             )
         for measure in weighted_measures(
-            indicator, survey.data, "the survey", survey.weight_values
+            indicator, survey.without_idle_gaps().data, "the survey", survey.weight_values
         ):
             if not isinstance(measure, RatioMeasure) or not _is_linear(measure):
                 raise InputError(

@@ -88,7 +88,7 @@ class Auxiliary:
 
 
 def regression(terms: str, survey: Survey, census: Census, region: str | None) -> Auxiliary:
-    predictors, matrix = Predictors.fit(f"y ~ {terms}", survey.data, SURVEY)
+    predictors, matrix = Predictors.fit(f"y ~ {terms}", survey.without_idle_gaps().data, SURVEY)
     draft = _linear(predictors, matrix, survey, census, region)
     for index in range(len(draft.group_names)) if region else ():
         where = f"the survey's {region} '{draft.group_names[index]}'"
@@ -102,7 +102,7 @@ def regression(terms: str, survey: Survey, census: Census, region: str | None) -
 
 
 def ratio(terms: str, survey: Survey, census: Census, region: str | None) -> Auxiliary:
-    predictors, matrix = Predictors.fit(f"y ~ {terms} - 1", survey.data, SURVEY)
+    predictors, matrix = Predictors.fit(f"y ~ {terms} - 1", survey.without_idle_gaps().data, SURVEY)
     if matrix.shape[1] != 1:
         raise InputError(f"A ratio takes one numeric covariate, as in 'y ~ x', not '{terms}'.")
     return replace(
@@ -155,7 +155,10 @@ def _regions(census: Census, name: str | None) -> tuple[Codes, Ints]:
 def poststrata(terms: str, survey: Survey, census: Census, region: str | None) -> Auxiliary:
     """Every combination of the columns in `terms` is a group with its own mean."""
     names = _plain_columns(terms)
-    coded = [Codes.of(complete(survey.data, n, SURVEY), f"'{n}'", sort=True) for n in names]
+    coded = [
+        Codes.of(complete(survey.without_idle_gaps().data, n, SURVEY), f"'{n}'", sort=True)
+        for n in names
+    ]
     regions, of_area = _regions(census, region)
     home = census.locate(survey)
     if len(names) == 1 and find_name(census.reader.columns, names[0]) is None:

@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from smallarea.data.codes import Codes
-from smallarea.data.columns import column, find_column, numbers
+from smallarea.data.codes import VALUE_CODES, Codes, ValueCodes
+from smallarea.data.columns import amounts, column, find_column, numbers
 from smallarea.data.survey import Survey
 from smallarea.indicators.kinds import Indicator, Ratio
 from smallarea.indicators.measures import Adds, Measure
 from smallarea.indicators.relative import weighted_measures
 from smallarea.runtime.arrays import Floats, Ints
 from smallarea.runtime.errors import InputError, for_each, listing
+
+#: The column that holds each person's size, times their weight over their household's.
+_OWN_WEIGHT = "(own weight)"
 
 
 @dataclass(frozen=True)
@@ -86,12 +89,18 @@ def apply(
     `weights` make the records stand for the nation, if the survey's own do not.
     """
     weights = survey.weight_values if weights is None else weights
-    by = subgroup_columns(by)
+    by, survey = subgroup_columns(by), survey.without_idle_gaps()
 
     def one(indicator: Indicator) -> Applied:
         frame, of_persons = _units(indicator, survey, by)
         where, records = ("the persons", survey.home) if of_persons else ("the survey", None)
-        measures = weighted_measures(indicator, frame, where, weights, records)
+        frame.attrs = _value_codes(survey)
+        sized = indicator
+        if of_persons and survey.person_weight is not None:
+            sizes = 1.0 if indicator.size is None else amounts(frame, indicator.size, where)
+            frame[_OWN_WEIGHT] = sizes * survey.person_factors
+            sized = replace(indicator, size=_OWN_WEIGHT)
+        measures = weighted_measures(sized, frame, where, weights, records)
         has_gaps = indicator.skip_missing and frame[indicator.columns].isna().any(axis=None)
         return Applied(measures, *_subgroups(frame, by), bool(has_gaps))
 
@@ -114,6 +123,12 @@ def bind(
                 measures.append(measure.within(each.member == index))
                 keys.append([measure.name, *subgroup])
     return Request(measures, pd.DataFrame(keys, columns=["indicator", *subgroup_columns(by)]))
+
+
+def _value_codes(survey: Survey) -> dict[Any, Any]:
+    frames = [frame for frame in (survey.data, survey.persons) if frame is not None]
+    codes = ValueCodes(x for frame in frames for x in frame.attrs.get(VALUE_CODES, {}).items())
+    return {VALUE_CODES: codes} if codes else {}
 
 
 def _units(indicator: Indicator, survey: Survey, by: list[str]) -> tuple[pd.DataFrame, bool]:
@@ -140,7 +155,9 @@ def _units(indicator: Indicator, survey: Survey, by: list[str]) -> tuple[pd.Data
     for name in needed:
         if personal.get(name):
             values = numbers(survey.persons, name, "the persons", gaps=True)
-            columns[name] = pd.Series(np.bincount(survey.home, values, len(survey)))
+            columns[name] = pd.Series(
+                np.bincount(survey.home, values * survey.person_factors, len(survey))
+            )
         elif name not in personal and name not in survey.data and survey.is_of_persons(name):
             raise InputError(
                 f"'{name}' describes persons, but '{indicator.label}' counts households. "

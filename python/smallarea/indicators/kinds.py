@@ -23,7 +23,7 @@ from smallarea.indicators.measures import (
     Statistic,
 )
 from smallarea.runtime.arrays import Flags, Floats, divide
-from smallarea.runtime.errors import InputError, one_of, real_number
+from smallarea.runtime.errors import InputError, listing, one_of, real_number
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,13 @@ class Indicator(ABC):
     def measures(self, frame: pd.DataFrame, where: str = "the survey") -> list[Measure]:
         """The figures that it stands for, on the rows of `frame`."""
         values = pd.DataFrame({name: column(frame, name, where) for name in self.columns})
+        values.attrs = frame.attrs
         gaps = values.isna().any(axis=1).to_numpy()
+        if gaps.all() and self.skip_missing:
+            raise InputError(
+                f"No row of {where} has a value for {listing(self.columns)}, so there is nothing "
+                f"to estimate '{self.label}' from."
+            )
         if gaps.all() or (gaps.any() and not self.skip_missing):
             name = values.columns[values.isna().any()][0]
             raise InputError(

@@ -26,7 +26,7 @@ class Pools:
     def of(cls, survey: Survey, geography: Geography, column: str | None, size: Floats) -> Pools:
         if column is None:
             return cls(None, u32(np.zeros(len(size))), u32(np.zeros(len(survey))))
-        values = complete(survey.data, column, "the survey")
+        values = complete(survey.without_idle_gaps().data, column, "the survey")
         level = geography.find(column) or level_of(values, geography, f"pool='{column}'")
         found, units = level.units.find(values), len(level.units)
         of_record = np.where(found < 0, units, found)

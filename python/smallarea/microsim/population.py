@@ -13,7 +13,7 @@ from smallarea.data.columns import column
 from smallarea.microsim.area_weights import AreaWeights
 from smallarea.results.write import to_arrow
 from smallarea.runtime.arrays import Ints
-from smallarea.runtime.errors import InputError, one_of
+from smallarea.runtime.errors import InputError, one_of, warn
 from smallarea.runtime.executors import spans
 from smallarea.runtime.groups import runs
 
@@ -41,6 +41,11 @@ class SyntheticPopulation:
             raise InputError(
                 "These weights are fractions, not households. Call .integerize() on them first, "
                 "or use sa.synthesize."
+            )
+        if self.of_persons and self.survey.person_weight is not None:
+            warn(
+                "A population has whole households, so its persons count once each. Their totals "
+                "differ from the fitted ones, which follow person_weight=."
             )
         self.counts, self.areas = weights.selection.counts, weights.geography.areas
         own = ["area", "household_id", *["person_id"] * self.of_persons]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -76,7 +76,9 @@ class Problem:
 
     @classmethod
     def of(cls, survey: Survey, constraints: Constraints, how: Link, pool: str | None) -> Problem:
-        linked = link(survey, constraints)
+        found = (table.structure for table in constraints.tables)
+        left_out = tuple(each.left_out for each in found if each and each.left_out)
+        linked = replace(link(survey, constraints), left_out=left_out)
         pools = Pools.of(survey, linked.geography, pool, linked.size)
         return cls(linked, pools, how, survey.weight_values, survey.order)
 

@@ -223,7 +223,7 @@ class Weights(AreaWeights, Saveable):
             lines.append(f"The fit is proven the best possible in {fit['optimal'].sum():,} areas.")
         if len(worst := fit[fit["status"].isin(["relaxed", "stopped"])].nlargest(5, "tae")):
             lines.append(f"Furthest from their tables: {listing(worst['area'])}.")
-        return Text("\n".join(lines))
+        return Text("\n".join([*lines, *self.problem.linked.left_out]))
 
     def __repr__(self) -> str:
         return f"{self.summary()}\n{self.fit.round(4).to_string(index=False, max_rows=10)}"

@@ -16,10 +16,10 @@ import pandas as pd
 
 from smallarea.data.codes import Codes
 from smallarea.data.columns import column, find_column
+from smallarea.data.files.maps import read_map
 from smallarea.data.read import Source
 from smallarea.runtime.arrays import Flags, Floats, Ints
 from smallarea.runtime.errors import InputError, counted, listing, warn
-from smallarea.runtime.extras import require
 
 WHERE = "the boundaries"
 NOT_POLYGONS = "The boundaries must be polygons, but hold a {}."
@@ -51,7 +51,7 @@ class Boundaries:
     @classmethod
     def of(cls, source: Source, areas: Codes, key: str | None = None) -> Boundaries:
         """`source` is a file, a GeoDataFrame or GeoJSON. By default `key` is found by its codes."""
-        properties, shapes, crs = _read(source)
+        properties, shapes, crs = _read(source, areas, key)
         if key is None:
             key = _find_key(properties, areas)
         codes = column(properties, key, WHERE)
@@ -120,9 +120,9 @@ class Boundaries:
         return self.named_crs or getattr(self.shapes, "crs", None)
 
 
-def _read(source: Source) -> tuple[pd.DataFrame, Any, str | None]:
+def _read(source: Source, areas: Codes, key: str | None) -> tuple[pd.DataFrame, Any, str | None]:
     if isinstance(source, str | os.PathLike):
-        source = _read_file(Path(source))
+        source = _read_file(Path(source), areas, key)
     if hasattr(source, "geometry") and hasattr(source, "crs"):
         frame = pd.DataFrame(index=source.index)
         if source.ndim == 2:
@@ -137,7 +137,8 @@ def _read(source: Source) -> tuple[pd.DataFrame, Any, str | None]:
     if not isinstance(features, list) or not all(isinstance(f, Mapping) for f in features):
         raise InputError(
             "Give the boundaries as a GeoDataFrame, or as a file of polygons with their area "
-            "codes: a GeoJSON FeatureCollection, a GeoPackage or a shapefile."
+            "codes: a GeoJSON FeatureCollection, a GeoPackage, a shapefile, GeoParquet or a "
+            "geodatabase."
         )
     rows = [({"id": f["id"]} if "id" in f else {}) | (f.get("properties") or {}) for f in features]
     crs = ((source.get("crs") or {}).get("properties") or {}).get("name")
@@ -145,13 +146,17 @@ def _read(source: Source) -> tuple[pd.DataFrame, Any, str | None]:
     return pd.DataFrame(rows), [feature.get("geometry") for feature in features], crs
 
 
-def _read_file(path: Path) -> Any:
-    if not path.is_file():
-        raise InputError(f"Cannot read {WHERE}: there is no file '{path}'.")
-    is_json = path.suffix.lower() in (".geojson", ".json")
-    reader = None if is_json else require("geopandas", "geo", f"Reading '{path}'").read_file
+def _read_file(path: Path, areas: Codes, key: str | None) -> Any:
+    def merit(layer: pd.DataFrame) -> tuple[int, int]:
+        """The most areas that one column names, and then the fewest features."""
+        names = [name for name in layer if key is None or name == find_column(layer, key)]
+        held = (len(set(areas.find(layer[name].astype(str)).tolist()) - {-1}) for name in names)
+        return max(held, default=0), -len(layer)
+
+    if path.suffix.lower() not in (".geojson", ".json") or not path.is_file():
+        return read_map(path, WHERE, merit)
     try:
-        return _parse(path.read_bytes()) if reader is None else reader(path)
+        return _parse(path.read_bytes())
     except (OSError, ValueError, RuntimeError) as error:
         raise InputError(f"Cannot read {WHERE} from '{path}': {error}") from error
 

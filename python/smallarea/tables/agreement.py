@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from smallarea.data.constraints import Constraints
-from smallarea.data.reconcile import Reconciliation, allowance_for, rounding_base
+from smallarea.data.reconcile import Reconciliation, allowance_for
 from smallarea.runtime.arrays import Floats, Ints, divide
 from smallarea.tables.combinations import combine_sides, connected, one_of_each, sum_columns
 from smallarea.tables.problem import WHOLE, Margin, Problem
@@ -99,7 +99,7 @@ def _compare(
 
     def allowance() -> Floats:
         added = sum(s.totals(np.ones_like(m.values)) for s, m in zip(sides, pair, strict=True))
-        return allowance_for(added, agreed, max(rounding_base(m.values) for m in pair))
+        return allowance_for(added, agreed, margin.values, other.values)
 
     factors = ledger.factors(
         sides[0].totals(margin.values),

@@ -106,13 +106,14 @@ def survey_sheet(survey: Survey, variables: Sequence[str]) -> tuple[Sheet, Ints]
         find_column(survey.data, name) is None and survey.is_of_persons(name) for name in variables
     )
     record = survey.home if of_persons else np.arange(len(survey))
-    columns = {}
+    columns, survey = {}, survey.without_idle_gaps()
     for name in variables:
         values = (
             survey.person_column(name) if of_persons else column(survey.data, name, "the survey")
         )
         columns[name] = Codes.of(values, f"'{name}' in the survey")
-    return Sheet("the survey", "the survey", columns, survey.weight_values[record]), record
+    weights = survey.weight_values[record] * (survey.person_factors if of_persons else 1)
+    return Sheet("the survey", "the survey", columns, weights), record
 
 
 def require_columns(sheet: Sheet, known: Sequence[str], among: str, advice: str = "") -> None:

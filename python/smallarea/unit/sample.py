@@ -52,6 +52,14 @@ class Sample:
             raise InputError(f"The formula names a response twice: {listing(responses)}.")
         areas, area = as_survey(survey).areas
         frame, records = _units(survey, responses, columns_of(terms))
+        of_records = frame is survey.data
+        weights = survey.weight_values[records] * (1 if of_records else survey.person_factors)
+        if not weights.all():
+            # A record of zero weight may be blank, and then takes no part.
+            read = {find_column(frame, name) for name in [*responses, *columns_of(terms)]} - {None}
+            used = (weights > 0) | frame[list(read)].notna().all(axis=1).to_numpy()
+            if np.isin(area, area[records[used]])[records].all():
+                frame, records, weights = frame[used], records[used], weights[used]
         labels = survey.ids.labels[records] if survey.id else None
         values = np.column_stack(
             [numbers(frame, name, "the survey", labels=labels) for name in responses]
@@ -59,7 +67,7 @@ class Sample:
         predictors, x = Predictors.fit(formula, frame, "the survey", labels)
         if not predictors.names:
             raise InputError(f"The formula '{formula}' has no terms. For a constant, write '~ 1'.")
-        weights, area = survey.weight_values[records], area[records]
+        area = area[records]
         order = _sorted_by((survey.order.argsort()[records], weights, *x.T), (*values.T, area))
         return cls(
             responses,
@@ -73,11 +81,7 @@ class Sample:
             np.searchsorted(area[order], np.arange(len(areas) + 1)),
             frame.take(order).reset_index(drop=True),
             records[order],
-            "record"
-            if survey.persons is None
-            else "household"
-            if frame is survey.data
-            else "person",
+            "record" if survey.persons is None else "household" if of_records else "person",
         )
 
     def __len__(self) -> int:

@@ -53,6 +53,8 @@ def tabulate(
         "unsampled": (n == 0)[:, None],
     }
     status = np.select(list(findings.values()), list(findings), "ok").astype(object)
+    if findings["out of range"].any():
+        attributes["doubts"] = (*attributes.get("doubts", ()), "out of range")
 
     def at(labels: pd.Index, first: int, errors: JointErrors | None = None) -> Estimates:
         rows = slice(first, first + len(labels))

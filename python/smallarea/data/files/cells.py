@@ -103,9 +103,14 @@ def without_missing(values: Any, file: File) -> Any:
     ):
         return values
     written = [str(value) for value in file.missing]
-    numbers = pa.array([float(x) for x in written if re.fullmatch(r"-?[\d.]+", x) and is_number(x)])
-    floats = values.cast(pa.float64(), safe=False)
-    return blank_where(values, pc.is_in(floats, numbers.cast(pa.float64())))
+    codes = np.array([float(x) for x in written if is_number(x) and re.fullmatch(r"[-+\d.eE]+", x)])
+    if pa.types.is_floating(values.type):
+        # Single precision holds 999.9 as 999.9000244, and keeps that when it is widened.
+        with np.errstate(over="ignore"):
+            single = codes.astype(np.float32).astype(np.float64)
+        is_single = pa.types.is_float32(values.type) | (single % 1 != 0) | (np.abs(single) > 1e15)
+        codes = np.append(codes, single[is_single])
+    return blank_where(values, pc.is_in(values.cast(pa.float64(), safe=False), pa.array(codes)))
 
 
 def _not_numbers(texts: Texts) -> Any:

@@ -34,13 +34,14 @@ SIGNATURES = {
     "sav": rb"\$FL[23]",
     "sas7bdat": rb"\x00{12}\xc2\xea\x81\x60",
     "xport": rb"HEADER RECORD\*{7}LIB",
+    "dbase": rb"(?s)[\x03-\x05\x30-\x32\x83\x8b\xf5].[\x00-\x0c][\x00-\x1f].{3}\x00.{24}[^\x00]",
 }
 STREAMS: dict[str, Any] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
 TEXT_SUFFIXES = (".csv", ".tsv", ".tab", ".psv", ".dat", ".txt")
 DATA_SUFFIXES = (
     *TEXT_SUFFIXES,
     *(".parquet", ".feather", ".arrow", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"),
-    *(".dta", ".sav", ".zsav", ".por", ".sas7bdat", ".xpt"),
+    *(".dta", ".sav", ".zsav", ".por", ".sas7bdat", ".xpt", ".dbf"),
 )
 DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError)
 
@@ -128,6 +129,7 @@ def _choose_member(names: list[str], file: File) -> str:
             )
         return found[0]
     tables = [name for name in names if name.lower().endswith(DATA_SUFFIXES)] or names
+    tables = [name for name in tables if not name.lower().endswith(".dbf")] or tables
     tables = [name for name in tables if not re.search("(?i)readme|licen[cs]e", name)] or tables
     if len(tables) > 1:
         advice = file.advice(f'member="{tables[0]}"')

@@ -32,14 +32,24 @@ def as_utf8(data: Data, file: File) -> Data:
     marked = next((name for mark, name in MARKS.items() if start.startswith(mark)), None)
     encoding = file.encoding or marked or _unmarked_utf16(start) or "utf-8"
     if codecs.lookup(encoding).name not in ("utf-8", "utf-8-sig"):
-        return _decode(data, encoding, file).encode()
-    if len(re.findall(rb"[\x01-\x08\x0e-\x19]", start)) > max(len(start) // 50, 2):
-        raise InputError(
-            "it is no table in a known format: CSV, Parquet, Excel, Stata, SPSS or SAS."
-        )
+        data = _decode(data, encoding, file).encode()
+        _require_text(data[:4096])
+        return data
+    _require_text(start)
     if (fault := _first_fault(data)) is None:
         return data
     return _from_code_page(bytes(data), fault, file).encode()
+
+
+def _require_text(start: bytes) -> None:
+    """Text may be padded with zeros, or hold a stray control character, but not both."""
+    start = start.rstrip(b"\x00\x1a")
+    controls, zeros = len(re.findall(rb"[\x01-\x08\x0e-\x19]", start)), start.count(0)
+    if controls > max(len(start) // 50, 2) or (controls and zeros) or zeros > len(start) / 4:
+        raise InputError(
+            "it is binary, and no table in a known format: CSV, Parquet, Excel, Stata, SPSS, SAS "
+            "or dBASE."
+        )
 
 
 def _unmarked_utf16(start: bytes) -> str | None:

@@ -11,10 +11,12 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from smallarea.data.codes import VALUE_CODES, ValueCodes
 from smallarea.data.columns import find_name, named_columns, plain_name
 from smallarea.data.files import columnar, limits, statistical
 from smallarea.data.files.cells import is_text, one_spelling, tidy, typed, without_missing
 from smallarea.data.files.containers import Contents, open_contents
+from smallarea.data.files.dbase import read_dbase
 from smallarea.data.files.delimited import read_delimited
 from smallarea.data.files.grid import Grid
 from smallarea.data.files.options import File
@@ -27,6 +29,7 @@ from smallarea.runtime.errors import InputError, listing
 _FOR_GRIDS = {"decimal", "header", "footer", "zero"}
 _OPTIONS = {
     "text": {"encoding", "separator", *_FOR_GRIDS},
+    "dbase": {"encoding"},
     "workbook": {"sheet", *_FOR_GRIDS},
     **{kind: {"encoding", "labels"} for kind in ("dta", "sav", "por")},
     **{kind: {"encoding", "labels", "catalog"} for kind in ("sas7bdat", "xport")},
@@ -96,9 +99,14 @@ def _named(grid: Grid, file: File) -> tuple[pa.Table, dict[str, tuple[str, ...]]
 
 
 def _from_typed(contents: Contents, path: Path, file: File, counts: bool) -> pd.DataFrame:
+    codes = ValueCodes()
     if contents.kind in statistical.KINDS:
-        table = statistical.read_statistical(contents, file)
+        table, codes = statistical.read_statistical(contents, file)
         table = table if file.keep_case else one_spelling(table, file, file.text)
+    elif contents.kind == "dbase":
+        table = read_dbase(contents, file)
+        if file.columns is not None:
+            table = table.select(named_columns(table.column_names, file.columns, "the file"))
     else:
         if contents.kind == "folder":
             table = columnar.read_folder(path, file)
@@ -110,4 +118,5 @@ def _from_typed(contents: Contents, path: Path, file: File, counts: bool) -> pd.
             table = table.set_column(at, name, without_missing(table.column(at), file))
     totals = () if counts or file.keep_totals else total_rows(table, file)
     frame = table.to_pandas()
+    frame.attrs |= {VALUE_CODES: codes} if codes else {}
     return frame[~np.isin(np.arange(len(frame)), totals)] if len(totals) else frame

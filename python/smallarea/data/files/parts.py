@@ -2,18 +2,32 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from pathlib import Path
+
+from smallarea.runtime.errors import InputError
 
 SHAPEFILE_PARTS = (".dbf", ".shx", ".prj", ".cpg")
 
 
 def data_files(folder: Path) -> list[Path]:
     """Writers of Parquet folders start the names of their own bookkeeping with "_" or "."."""
-    return [
-        path
-        for path in sorted(folder.rglob("*"))
-        if path.is_file() and not any(part[0] in "_." for part in path.relative_to(folder).parts)
-    ]
+    return sorted(_walk(folder, ()))
+
+
+def _walk(folder: Path, above: tuple[Path, ...]) -> Iterator[Path]:
+    """Links are followed, since a partition may lie on another disk."""
+    if (real := folder.resolve()) in above:
+        raise InputError(f"'{folder}' is a link to a folder that holds it.")
+    for path in folder.iterdir():
+        if path.name[0] in "_.":
+            continue
+        if path.is_dir():
+            yield from _walk(path, (*above, real))
+        elif path.is_file():
+            yield path
+        elif not path.exists():
+            raise InputError(f"'{path}' is a link to nothing, so part of the table is missing.")
 
 
 def parquet_files(folder: Path) -> list[Path]:
@@ -37,5 +51,7 @@ def companions(path: Path) -> list[Path]:
     if ".shp" in suffixes:
         beside = sorted(other for other in path.parent.iterdir() if other.stem == path.stem)
         return [other for other in beside if other.suffix.lower() in SHAPEFILE_PARTS]
+    if ".dbf" in suffixes and path.with_suffix(".cpg").is_file():
+        return [path.with_suffix(".cpg")]
     catalog = sas_catalog(path) if {".sas7bdat", ".xpt"} & set(suffixes) else None
     return [catalog] if catalog else []

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import mmap
 from collections import Counter
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -10,7 +11,7 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from smallarea.data.codes import text_of
+from smallarea.data.codes import ValueCodes, text_of
 from smallarea.data.columns import named_columns
 from smallarea.data.files import limits
 from smallarea.data.files.cells import is_text, tidy, without_missing
@@ -23,17 +24,18 @@ from smallarea.runtime.extras import require
 KINDS = ("dta", "sav", "por", "sas7bdat", "xport")
 
 
-def read_statistical(contents: Contents, file: File) -> pa.Table:
+def read_statistical(contents: Contents, file: File) -> tuple[pa.Table, ValueCodes]:
+    """The table, and the codes that its labels stand for."""
     readstat = require("pyreadstat", "files", "A Stata, SPSS or SAS file")
     # Older releases do not export the second of these.
     faults = (readstat.ReadstatError, getattr(readstat, "PyreadstatError", readstat.ReadstatError))
     try:
         if contents.path is not None:
-            frame, labels = _read(readstat, contents.kind, contents.path, file)
+            frame, labels, singles = _read(readstat, contents.kind, contents.path, file)
         else:
             with TemporaryDirectory() as folder:
                 (path := Path(folder, "data")).write_bytes(contents.data)
-                frame, labels = _read(readstat, contents.kind, path, file)
+                frame, labels, singles = _read(readstat, contents.kind, path, file)
     except (*faults, UnicodeError) as error:
         raise InputError(
             f"it is damaged ({error}), or needs its encoding named: {file.advice('encoding=...')}."
@@ -41,12 +43,18 @@ def read_statistical(contents: Contents, file: File) -> pa.Table:
     if not isinstance(file.labels, bool):
         wanted = named_columns(frame.columns, file.labels, "the file")
         labels = {name: labels[name] for name in wanted if name in labels}
-    columns, partly = {}, []
+    columns, partly, codes = {}, [], ValueCodes()
     for name in frame.columns:
         values = pa.array(frame[name], from_pandas=True)
+        if name in singles:
+            values = without_missing(values.cast(pa.float32()), file).cast(pa.float64())
         values = tidy(values) if is_text(values) else _whole(without_missing(values, file))
         if file.labels and labels.get(name):
-            values, unlabeled = _labeled(values, labels[name], file.labels is not True)
+            coded = values
+            values, unlabeled = _labeled(coded, labels[name], file.labels is not True)
+            if values is not coded:
+                pairs = (side.drop_null().unique().to_pylist() for side in (values, coded))
+                codes[name] = {label: text_of(code) for label, code in zip(*pairs, strict=False)}
             partly += [f"'{name}' ({unlabeled})"] if unlabeled else []
         columns[name] = values
     if partly:
@@ -56,25 +64,47 @@ def read_statistical(contents: Contents, file: File) -> pa.Table:
             f"kept. If such a value means no answer, give {file.advice('missing=[...]')}. "
             "labels= chooses the columns to label."
         )
-    return pa.table(columns)
+    return pa.table(columns), codes
 
 
 def _read(
     readstat: Any, kind: str, path: Path, file: File
-) -> tuple[pd.DataFrame, dict[str, dict[Any, str]]]:
+) -> tuple[pd.DataFrame, dict[str, dict[Any, str]], set[str]]:
+    """The frame, its value labels, and the columns that were stored in single precision."""
     reader = getattr(readstat, f"read_{kind}")
     options: dict[str, Any] = {"encoding": file.encoding} if file.encoding and kind != "por" else {}
     _, about = reader(str(path), metadataonly=True, **options)
+    if kind == "xport":
+        _require_whole_transport(path, sum(about.variable_storage_width.values()))
     if file.columns is not None:
         options["usecols"] = named_columns(about.column_names, file.columns, "the file")
     limits.check_shape(about.number_rows or 0, len(options.get("usecols", about.column_names)))
     frame, about = reader(str(path), **options)
     if kind not in ("sas7bdat", "xport") or not file.labels or not (catalog := _catalog(file)):
-        return frame, about.variable_value_labels
+        kinds = about.readstat_variable_types.items()
+        return frame, about.variable_value_labels, {n for n, kind in kinds if kind == "float"}
     formats = readstat.read_sas7bcat(str(catalog), encoding=file.encoding)[1].value_labels
     formats = {name.upper(): labels for name, labels in formats.items()}
     used = {name: about.original_variable_types.get(name) or "" for name in frame.columns}
-    return frame, {n: formats.get(f.upper().rstrip("0123456789."), {}) for n, f in used.items()}
+    return (
+        frame,
+        {n: formats.get(f.upper().rstrip("0123456789."), {}) for n, f in used.items()},
+        set(),
+    )
+
+
+def _require_whole_transport(path: Path, width: int) -> None:
+    """A transport file is cards of 80 bytes, and only blanks follow its last record."""
+    with path.open("rb") as opened, mmap.mmap(opened.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        header = data.find(b"HEADER RECORD*******OBS")
+        records, left = divmod(len(data) - header - 80, max(width, 1))
+        declared = data[header + 48 : header + 63].strip()
+        is_single = data.find(b"HEADER RECORD*******MEMB", max(header, 0)) < 0
+        is_cut = data[len(data) - left :].strip() or (
+            declared.isdigit() and records < int(declared)
+        )
+        if len(data) % 80 or header < 0 or (is_single and is_cut):
+            raise InputError("it is damaged: the SAS transport file is cut short.")
 
 
 def _catalog(file: File) -> Path | None:

@@ -15,14 +15,15 @@ from smallarea.runtime.arrays import Floats, Ints
 from smallarea.runtime.errors import counted
 
 _WORDS = (
-    "(grand |sub-? ?|overall )?totals?|totaa?le?|totalt|(ins)?gesamt|summe|zusammen|ensemble|i alt"
+    "(grand |overall )?totals?|totaa?le?|totalt|(ins)?gesamt|summe|zusammen|ensemble|i alt"
     "|yhteens\u00e4|og\u00f3\u0142em|razem|celkem|toplam|\u0438\u0442\u043e\u0433\u043e"
     "|\u0432\u0441\u0435\u0433\u043e|\u5408\u8a08|\u5408\u8ba1|\u7dcf\u6570|\u603b\u8ba1|\ud569\uacc4"
 )
+_ANY = f"sub-? ?totals?|{_WORDS}"
 _EVERYONE = "categories|areas|persons|people|usual residents|households|dwellings|ages"
 #: Labels that mean a total. The patterns suit Arrow and Python alike.
-TOTAL = rf"(?i)^(({_WORDS})($|[ :,(_].*)|.*[ _:(]({_WORDS})[:)]?|all[ _]({_EVERYONE})($|[ :].*))$"
-GRAND_TOTAL = rf"(?i)(grand )?total([ _]({_EVERYONE}|population))?:?|all[ _]({_EVERYONE})(:.*)?"
+TOTAL = rf"(?i)^(({_ANY})($|[ :,(_].*)|.*[ _:(]({_ANY})[:)]?|all[ _]({_EVERYONE})($|[ :].*))$"
+GRAND_TOTAL = rf"(?i)({_WORDS})([ _]({_EVERYONE}|population))?:?|all[ _]({_EVERYONE})(:.*)?"
 #: Labels that mean a total only if the numbers agree.
 PERHAPS_TOTAL = r"(?i)^(all|sum|tot|t|both|overall|persons|people|(all|both|tot)[ _].*)$"
 #: In a longer file, only the two ends are searched.

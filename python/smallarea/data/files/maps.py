@@ -1,0 +1,58 @@
+"""Files of boundaries, each with one layer or several."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from smallarea.runtime.errors import InputError, alternatives, listing, warn
+from smallarea.runtime.extras import require
+
+MAP_SUFFIXES = (".geojson", ".json", ".shp", ".gpkg", ".fgb", ".gml", ".kml", ".zip", ".gdb")
+
+
+def is_map(path: Path) -> bool:
+    return path.suffix.lower() in MAP_SUFFIXES or is_geoparquet(path)
+
+
+def is_geoparquet(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as opened:
+        if opened.read(4) != b"PAR1":
+            return False
+    import pyarrow.parquet as pq
+
+    try:
+        return b"geo" in (pq.read_schema(path).metadata or {})
+    except (OSError, ValueError):
+        return False
+
+
+def read_map(path: Path, what: str, merit: Callable[[Any], Any], layer: str | None = None) -> Any:
+    """A GeoDataFrame of `layer`, or else of the layer whose attributes have the most `merit`."""
+    if not path.exists():
+        raise InputError(f"Cannot read {what}: there is no file '{path}'.")
+    geopandas = require("geopandas", "geo", f"Reading '{path}'")
+    try:
+        if is_geoparquet(path):
+            return geopandas.read_parquet(path)
+        layers = geopandas.list_layers(path).dropna(subset="geometry_type")
+        names = layers["name"].tolist()
+        if layer is not None and layer not in names:
+            raise InputError(f"it has no layer '{layer}'. {alternatives(layer, names)}")
+        if layer is None and len(names) > 1:
+            merits = [
+                (merit(geopandas.read_file(path, layer=name, ignore_geometry=True)), "Poly" in kind)
+                for name, kind in zip(names, layers["geometry_type"], strict=True)
+            ]
+            best = [name for name, m in zip(names, merits, strict=True) if m == max(merits)]
+            if (layer := best[0]) and best[1:]:
+                warn(
+                    f"Of the layers {listing(best)} in '{path.name}', the first was read. For "
+                    "another, give geopandas.read_file(path, layer=...), or layer= to Neighbors."
+                )
+        return geopandas.read_file(path, layer=layer or next(iter(names), None))
+    except (OSError, ValueError, RuntimeError, InputError) as error:
+        raise InputError(f"Cannot read {what} from '{path}': {error}") from error

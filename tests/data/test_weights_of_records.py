@@ -1,0 +1,61 @@
+"""Records of zero weight, and persons with weights of their own."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import smallarea as sa
+
+HOMES = pd.DataFrame({"id": range(6), "w": [10, 20, 30, 10, 20, 30], "area": list("AAABBB")})
+PERSONS = pd.DataFrame({"id": [0, 0, 1, 2, 3, 4, 4, 5], "pay": [5.0, 1, 4, 2, 8, 3, 9, 6]})
+PERSONS = PERSONS.assign(PWGTP=[12, 7, 20, 35, 9, 18, 26, 30], sex=list("fmfmfmfm"))
+
+
+def test_persons_own_weights_give_what_a_survey_of_persons_does():
+    design = {"id": "id", "weight": "w", "area": "area"}
+    nested = sa.Survey(HOMES, **design, persons=PERSONS, person_weight="PWGTP")
+    flat = sa.Survey(PERSONS.merge(HOMES), weight="PWGTP", area="area", psu="id")
+    asked = sa.Mean("pay"), sa.Total("pay"), sa.Quantile("pay", 0.5)
+    ours, theirs = (sa.direct(survey, *asked).table for survey in (nested, flat))
+    assert ours["indicator"].tolist() == theirs["indicator"].tolist()
+    assert ours["estimate"].tolist() == pytest.approx(theirs["estimate"].tolist())
+    table = {"area": ["A"], "f": [70], "m": [90]}
+    shares = sa.reweight(nested, sa.Constraints({"sex": table})).estimate(sa.Share("sex", "f"))
+    assert shares.table["estimate"].tolist() == pytest.approx([70 / 160])
+
+
+def test_an_unused_weight_among_the_persons_draws_a_warning():
+    with pytest.warns(sa.SmallAreaWarning, match="person_weight='PWGTP'"):
+        sa.Survey(HOMES, id="id", weight="w", persons=PERSONS)
+
+
+@pytest.mark.parametrize("area", ["A", None])
+def test_a_record_of_zero_weight_may_be_blank(area):
+    homes = HOMES.assign(tenure=["own", "rent"] * 3, pay=[5.0, 1, 4, 2, 8, 3])
+    blank = pd.concat([pd.DataFrame({"id": [9], "w": [0], "area": [area]}), homes])
+    tables = sa.Constraints({"tenure": {"area": ["A", "B"], "own": [6, 2], "rent": [4, 8]}})
+
+    def figures(frame):
+        survey = sa.Survey(frame, id="id", weight="w", area="area")
+        results = (
+            sa.direct(survey, sa.Mean("pay")),
+            sa.reweight(survey, tables).estimate(sa.Mean("pay")),
+        )
+        return np.concatenate([result.table["estimate"] for result in results])
+
+    assert figures(blank) == pytest.approx(figures(homes))
+
+
+def test_a_question_that_nobody_answered_is_refused_as_such():
+    with pytest.raises(sa.InputError, match="No row of the survey has a value for 'pay'"):
+        sa.direct(sa.Survey(HOMES.assign(pay=np.nan)), sa.Mean("pay", skip_missing=True))
+
+
+def test_a_prediction_out_of_range_is_never_rated_reliable():
+    rng = np.random.default_rng(3)
+    sample = pd.DataFrame({"area": np.arange(400) % 8, "x": rng.uniform(1, 5, 400)})
+    sample["y"] = 20 + 3 * sample["x"] + rng.normal(size=8)[sample["area"]] + rng.normal(size=400)
+    census = pd.concat([sample] * 3 + [pd.DataFrame({"area": [8] * 50, "x": -99.0})])
+    fit = sa.nested_error("y ~ x", sa.Survey(sample, area="area"), census)
+    assert fit.table["status"].iloc[-1] == "out of range"
+    assert fit.table["reliability"].iloc[-1] != "reliable"
