@@ -136,7 +136,7 @@ def test_a_category_that_a_formula_makes_must_be_in_the_survey():
 
     predictors, _ = Predictors.fit("y ~ C(x // 10)", pd.DataFrame({"x": [1, 12, 25]}), "the survey")
     assert predictors.matrix(pd.DataFrame({"x": [29]}), "the census").tolist() == [[1, 0, 1]]
-    with pytest.raises(sa.InputError, match="is 4.* in the census, but never in the survey"):
+    with pytest.raises(sa.InputError, match="is '4.* in the census, but never in the survey"):
         predictors.matrix(pd.DataFrame({"x": [29, 44]}), "the census")
 
 
