@@ -102,3 +102,40 @@ def test_a_job_is_never_overwritten(command, tmp_path):
     assert command("init", tmp_path).code == 2
     assert command("init", tmp_path / "job.toml").code == 2
     assert (tmp_path / "job.toml").read_text() == "mine"
+
+
+TALLY = CENSUS.groupby(["area", "tenure"]).size().reset_index(name="Observation")
+ACROSS = counts(CENSUS["area"], CENSUS["tenure"])
+
+
+@pytest.mark.parametrize(
+    "download",
+    [
+        TALLY.assign(Unit="Homes", Code=TALLY["tenure"].str.len())[
+            ["Unit", "area", "Code", "tenure", "Observation"]
+        ].rename(columns={"area": "Ward code", "tenure": "Occupancy (2 categories)"}),
+        ACROSS.rename(columns=lambda name: f"Homes: {name}; measures: Value").assign(date=2021),
+        ACROSS.set_index("area").rename("W{}".format).T.rename_axis("Occupancy").reset_index(),
+    ],
+)
+def test_a_download_is_recognized_by_its_categories(draft, estimates, download):
+    assert draft(people=SURVEY.drop(columns="area"), download=download)["method"] == "reweight"
+    assert len(estimates()) == len(AREAS)
+
+
+@pytest.mark.parametrize(
+    ("estimate", "error", "options"),
+    [
+        ("B1_001E", "B1_001M", {"margin_of_error": "B1_001M", "margin_level": 0.9}),
+        ("Pay", "Margin of error (99%)", {"margin_level": 0.99}),
+        ("pay", "pay_se", {"standard_error": "pay_se"}),
+    ],
+)
+def test_published_estimates_are_recognized_by_their_errors(
+    draft, estimates, estimate, error, options
+):
+    published = DIRECT[["district", "rent"]].assign(**{estimate: DIRECT["income"], error: 0.8})
+    job = draft(published=published)
+    assert job["options"]["formula"] == f"{estimate} ~ rent"
+    assert options.items() <= job["options"].items()
+    assert set(estimates()["area"]) == set(AREAS)

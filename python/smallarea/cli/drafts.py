@@ -92,7 +92,7 @@ def microsimulation(files: list[Found]) -> Draft | None:
     survey = max(files, key=merit)
     if not (tables := matches(survey)):
         return None
-    areas = max((m.table.values(m.table.key) for m in tables), key=len)
+    areas = max((m.areas for m in tables), key=len)
     used = [survey, *(m.table for m in tables)]
     draft = Draft("reweight", "a survey and tables of counts by area", used)
     persons, household = members.get(survey, (None, None))
@@ -115,11 +115,12 @@ def _add_tables(
 ) -> None:
     draft.section("[constraints.tables]  # The first sets each area's size.")
     keys = set()
-    for found in sorted(tables, key=lambda m: (m.doubtful, -len(m.table.values(m.table.key)))):
+    for found in sorted(tables, key=lambda m: (m.doubtful, -len(m.areas))):
         entry: dict[str, Any] = {"path": found.table.path} | (
             {"bands": True} if found.bands else {}
         )
-        units = found.table.values(found.table.key)
+        entry |= found.options
+        units = found.areas
         if geography is not None and units != areas:
             levels = [
                 name for name in geography.frame.columns[1:] if geography.values(name) == units
@@ -139,17 +140,24 @@ def area_level(files: list[Found]) -> Draft | None:
         frame, variance = data.frame, data.named(known.VARIANCE, data.numeric)
         area = frame.columns[0] if data.named(known.AREA) is None else data.named(known.AREA)
         time = None if frame[area].is_unique else data.named(known.TIME)
-        if variance is None or frame.duplicated([area] if time is None else [area, time]).any():
+        if frame.duplicated([area] if time is None else [area, time]).any():
             continue
+        estimate, error = None, {"variance": variance}
+        if variance is None:
+            if (published := known.published_error(data)) is None:
+                continue
+            estimate, error = published
         others = [
             n for n in data.numeric if n not in (area, time) and not data.named(known.VARIANCE, [n])
         ]
+        others = [n for n in others if estimate is None or not known.is_error(data, n)]
         size = data.named(r"n|ni|sample_?size", others)
         if not (others := [name for name in others if name != size]):
             continue
         stem = re.sub(r"(?i)[_.]?(variance|var|mse)[_.]?", "", str(variance))
         response = (
-            find_column(frame[others], stem)
+            estimate
+            or find_column(frame[others], stem)
             or data.named(r"y|direct|estimate", others)
             or others[0]
         )
@@ -166,9 +174,13 @@ def area_level(files: list[Found]) -> Draft | None:
             data=data.path,
             area=area,
             time=time,
-            variance=variance,
+            **error,
             n=size,
         )
+        if "margin_level" in error:
+            draft.comment(
+                "Check margin_level against the publisher's notes: 0.9 and 0.95 are usual."
+            )
         if edges is not None:
             draft.used.append(edges)
             draft.section("[neighbors]", source=edges.path)

@@ -12,6 +12,7 @@ from smallarea.cli.drafts import DRAFTERS, Draft, one_line
 from smallarea.cli.publish import MANIFEST
 from smallarea.cli.recognition import Found
 from smallarea.data.files.containers import DATA_SUFFIXES
+from smallarea.data.files.maps import is_geoparquet
 from smallarea.data.read import read
 from smallarea.runtime.errors import InputError, SmallAreaWarning, listing
 
@@ -71,15 +72,15 @@ def draft_job(folder: Path) -> None:
     if os.path.lexists(path):
         raise InputError(f"'{path}' already exists, and is left as it is.")
     paths = _listed(folder)
-    files, remarks = _read_all(
-        folder, [p for p in paths if p.suffix.lower() in DATA_SUFFIXES + PACKED]
-    )
+    tables = [path for path in paths if path.suffix.lower() in DATA_SUFFIXES + PACKED]
+    files, remarks = _read_all(folder, [path for path in tables if not is_geoparquet(path)])
     beside = [file for file in files if "/" not in file.path]
     drafts = (drafter(some) for drafter in DRAFTERS for some in (beside, files) if some)
     draft = next(filter(None, drafts), None)
     unused = [file for file in files if draft is None or file not in draft.used]
     remarks += [f"Not used: {f.path}, with {listing(f.frame.columns, 8)}." for f in unused]
-    maps = [p.relative_to(folder).as_posix() for p in paths if p.suffix.lower() in BOUNDARIES]
+    drawn = (path for path in paths if path.suffix.lower() in BOUNDARIES or is_geoparquet(path))
+    maps = [path.relative_to(folder).as_posix() for path in drawn]
     text = TEMPLATE if draft is None else _text(draft, maps)
     text += "".join(["\n" * bool(remarks), *(f"# {one_line(remark)}\n" for remark in remarks)])
     folder.mkdir(parents=True, exist_ok=True)
@@ -121,7 +122,7 @@ def _read_all(folder: Path, paths: list[Path]) -> tuple[list[Found], list[str]]:
         # Lists and the like, as Parquet can hold, cannot be compared.
         frame = frame[[name for name in frame if all(map(is_scalar, frame[name].dropna().head(1)))]]
         if len(frame) and frame.shape[1] > 1:
-            files.append(Found(name, frame))
+            files.append(Found(name, frame, path))
     return files, remarks
 
 

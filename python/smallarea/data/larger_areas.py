@@ -26,7 +26,7 @@ def summed_rows(values: Floats, kinds: Iterable[Ints] = ()) -> Flags:
     if not values.size:
         return found
     for kind in kinds:
-        found[~found] = _coarser_kinds(
+        found[~found] = coarser_kinds(
             values[~found] if found.any() else values, kind[~found], precision
         )
     while (rest := np.flatnonzero(~found)).size > 2:
@@ -55,7 +55,7 @@ def kinds_of_code(labels: pd.Index) -> list[Ints]:
     return [np.asarray(shape.dictionary_encode().indices) for shape in shapes]
 
 
-def _coarser_kinds(values: Floats, kind: Ints, precision: Precision) -> Flags:
+def coarser_kinds(values: Floats, kind: Ints, precision: Precision) -> Flags:
     """The rows of each kind that has the same population as kinds with more and smaller rows."""
     rows = np.bincount(kind)
     coarser = np.zeros(len(rows), dtype=bool)

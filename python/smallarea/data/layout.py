@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from smallarea.data import roles
+from smallarea.data import long_tables, roles
 from smallarea.data.codes import Codes, text_of
 from smallarea.data.columns import find_name, named_columns, numbers
 from smallarea.data.counts import Counts
@@ -76,10 +76,24 @@ def _areas_down(reading: Reading, names: list[Any], context: Context) -> tuple[C
     labels = reading.labels(area)
     units, unit = matched or _known_units(labels, context) or _units(labels, context)
     rest = [name for name in names if name != area]
-    down = _variables_down(reading, rest, found, len(units), unit, context)
+    down = _variables_down(reading, rest, found, len(units), context)
+    beside = [name for name in rest if name not in down.values()]
+    is_long = len(unit) >= 1.5 * len(units) or context.options.layout == "long"
+    is_plain = len(down) == len(found) and len(beside) == 1
+    if (
+        is_long
+        and not is_plain
+        and context.options.layout != "wide"
+        and len(rest) <= long_tables.MOST_COLUMNS
+    ):
+        down, beside, rows = long_tables.arrange(reading, rest, unit, down, context)
+        if not rows.all():
+            reading = reading.of_rows(rows)
+            labels = reading.labels(area)
+            units, unit = _known_units(labels, context) or _units(labels, context)
     across = [variable for variable in context.variables if variable not in down]
     rest = [name for name in rest if name not in down.values()]
-    headers = _headers(reading, rest, area, across, context)
+    headers = _headers(reading, beside, area, across, context)
     coded = {
         v: Codes.of(reading.labels(name), f"'{v}' in {context.where}") for v, name in down.items()
     }
@@ -99,7 +113,11 @@ def _areas_down(reading: Reading, names: list[Any], context: Context) -> tuple[C
         given, values = values, np.zeros((len(units), len(cells)))
         values[unit[:, None], cell] = given
     context.found.area, context.found.layout = area, "long" if down else "wide"
-    described = [] if units is context.known else [n for n in rest if n not in set(headers)][:12]
+    described = (
+        []
+        if units is context.known
+        else list(pd.Index(rest, dtype=object).difference(headers, sort=False)[:12])
+    )
     first = np.unique(unit, return_index=True)[1] if described else unit
     kinds = [
         pd.factorize(reading.labels(n).iloc[first], use_na_sentinel=False)[0] for n in described
@@ -207,6 +225,15 @@ def _without_areas(reading: Reading, area: Any, context: Context) -> Reading:
             if named.sum() == 1 and names.is_unique and labels.dropna().is_unique:
                 context.found.leave_out(names[named].tolist(), "totals of other areas")
                 totals = totals | named
+        after = reading.frame.columns[reading.frame.columns.get_loc(area) + 1 :][:1]
+        for name in after if not labels.is_unique else ():
+            # The name beside a code, as where every region's total has the district code 000.
+            named = _matching(reading.frame[name], TOTAL) & ~unwanted & ~totals
+            if named.any() and not named.all() and roles.is_alike(reading.frame, area, name):
+                context.found.leave_out(
+                    reading.frame[name][named].unique(), "totals of other areas"
+                )
+                totals = totals | named
         unwanted = unwanted | totals
     if unwanted.all():
         raise InputError(f"No area is left in {context.where}.")
@@ -239,7 +266,6 @@ def _variables_down(
     names: list[Any],
     found: dict[Any, Any],
     areas: int,
-    unit: Ints,
     context: Context,
 ) -> dict[Any, Any]:
     """The variables whose categories are in a column, and that column."""
@@ -253,18 +279,7 @@ def _variables_down(
             return False
         return bool(layout or len(found) > 1 or has_count or repeats or holds_labels(frame[name]))
 
-    down = {variable: name for variable, name in found.items() if runs_down(name)}
-    missing = [variable for variable in found if variable not in down]
-    if len(missing) == 1 and layout != "wide" and (repeats or layout == "long"):
-        free = [n for n in names if n not in down.values() and str(n).casefold() not in COUNT_NAMES]
-        counted = [name for name in free if not holds_labels(frame[name])]
-        if has_count or len(counted) == 1:
-            free = free if has_count else [name for name in free if name not in counted]
-            free = [name for name in free if frame[name].groupby(unit).nunique().max() > 1]
-            worded = [name for name in free if holds_labels(frame[name])]
-            if len(worded or free) == 1:
-                down[missing[0]] = (worded or free)[0]
-    return down
+    return {variable: name for variable, name in found.items() if runs_down(name)}
 
 
 def _headers(
@@ -292,8 +307,8 @@ def _headers(
     if not across and len(headers) != 1:
         raise InputError(
             f"As a long table, {where} needs one column of counts beside its areas and "
-            f"variables, but it has {listing(headers) or 'none'}. Call that column 'count', or "
-            "give rename={heading: 'count'}."
+            f"variables, but it has {listing(headers) or 'none'}. Choose one with Table's option "
+            f"rename={ {next(iter(headers), 'heading'): 'count'}!r}."
         )
     if not headers:
         raise InputError(
@@ -315,6 +330,10 @@ def _headed(reading: Reading, headers: list[Any], across: list[Any], context: Co
             for variable in across
         }
     parts = [reading.headings.get(name, (name,)) for name in headers]
+    if len(set(map(len, parts))) == 1 and len(parts[0]) > len(across):
+        # A heading over every column, such as the year, is no variable.
+        varied = [row for row in zip(*parts, strict=True) if len(set(row)) > 1]
+        parts = list(zip(*varied, strict=True)) or parts
     if max(map(len, parts)) != len(across):
         missing = [v for v in across if find_name(reading.frame.columns, v) is None] or across
         raise InputError(
@@ -350,7 +369,7 @@ def _refuse_repeats(
         advice = (
             f"The rows differ in {listing(differ)}: choose among them with where=, or give rename= "
             "to name such a column as the survey does. If the areas are columns, give "
-            "areas_in='columns'."
+            "areas_in='columns'. If they are in another column, name it with area=."
         )
     raise InputError(
         f"In {context.where}, {listing(units.labels[np.unique(unit[repeated])])} appears more than "

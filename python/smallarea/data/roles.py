@@ -12,7 +12,10 @@ import pandas as pd
 
 from smallarea.data.codes import Codes, loosely, text_of
 from smallarea.data.columns import find_name, named_columns
+from smallarea.data.files.totals import NOT_COUNTS, TOTAL
+from smallarea.data.larger_areas import MOST_LEVELS, coarser_kinds
 from smallarea.data.numerals import MARKS, WITHHELD, is_number
+from smallarea.data.precision import Precision
 from smallarea.data.read import Reading
 from smallarea.data.table import Table
 from smallarea.data.table_structure import TableStructure
@@ -24,16 +27,10 @@ _NAME = re.compile(r"(?i)(^|[\W_])(name|label|notes?|remarks?|comments?|flags?)(
 _DATE = re.compile(r"(?i)(date|year|time|period|time_period)$")
 _PLACE = re.compile(
     r"(?i)(^|[\W_])(area|zone|ward|district|county|tract|region|state|province|municipality|commune"
-    r"|geography|domain|block|taz|[lm]soa|oa|sa\d)([\W_]|\d|$)"
+    r"|geography|geo|domain|block|taz|[lm]soa|oa|sa\d)s?([\W_]|\d|$)"
 )
 _BETWEEN_PARTS = re.compile(r"!!|[:;]| - ")
 _UNNAMED = re.compile(r"column \d+$|Unnamed: \d+$|$")
-#: Margins of error and percentages, which are published beside counts.
-_NOT_COUNTS = re.compile(
-    r"(?i)margin of error|standard error|(^|[ _])moe$"
-    r"|^(%|per ?cent(age)?|pct)($|!!| of)"
-    r"|[a-z][ _(]+(%|per ?cent(age)?|pct)\)?$|: percent$"
-)
 
 
 @dataclass(frozen=True)
@@ -57,6 +54,16 @@ class Context:
 
 def is_date(name: Any) -> bool:
     return _DATE.match(str(name)) is not None
+
+
+def is_code(name: Any) -> bool:
+    return _CODE.search(str(name)) is not None
+
+
+def are_mostly_numbers(values: pd.Series) -> bool:
+    cells = [str(value).strip() for value in values.dropna().head(200).tolist()]
+    figures = (is_number(cell) or cell in MARKS or re.match(WITHHELD, cell) for cell in cells)
+    return sum(map(bool, figures)) >= len(cells) / 2
 
 
 def holds_labels(values: pd.Series) -> bool:
@@ -91,7 +98,60 @@ def area_column(reading: Reading, context: Context, taken: Collection[Any]) -> A
                 labels = reading.labels(name)
                 if known.is_same(labels) or (known.find(labels.head(50)) >= 0).mean() > 0.7:
                     return name
-    return named[0] if named else _likeliest(frame, free, context.where)
+    if named:
+        return named[0]
+    return _finest(frame, _likeliest(frame, _from_the_place(frame, free), context.where), free)
+
+
+def _from_the_place(frame: pd.DataFrame, names: list[Any]) -> list[Any]:
+    """`names` from where the areas may start, past a download's source, units and categories."""
+    first = frame[names[0]]
+    numbers_rows = _is_sequence(first)
+    if (first.head(5_000).is_unique and not numbers_rows) or _PLACE.search(str(names[0])):
+        return names
+    sizes = {at: frame[name].nunique() for at, name in enumerate(names[:40])}
+    varied = [at for at, size in sizes.items() if size > 1 and (at or not numbers_rows)]
+    labeled = [at for at in varied if _describes(frame, names[at]) or _are_codes(frame[names[at]])]
+    is_crossed = any(not is_alike(frame, names[labeled[0]], names[at]) for at in labeled[1:])
+    if numbers_rows and not (is_crossed and all(sizes[at] <= len(frame) / 2 for at in labeled)):
+        return names
+    placed = [at for at in varied[:-1] if _PLACE.search(str(names[at]))]
+    placed = [at for at in placed if at in labeled or sizes[at] < len(frame)]
+    if placed and not is_alike(frame, names[0], names[placed[0]]):
+        start = placed[0]
+    elif is_crossed and varied[0]:
+        start = max(labeled, key=sizes.__getitem__)
+    else:
+        # With one set of labels that varies, the first column is a single area.
+        return names
+    # A code stands before its name.
+    return names[start - (start - 1 in varied and is_alike(frame, *names[start - 1 : start + 1])) :]
+
+
+def is_alike(frame: pd.DataFrame, one: Any, other: Any) -> bool:
+    """Whether two columns are one thing, as a code and its name are."""
+    pairs = len(frame[[one, other]].drop_duplicates())
+    return bool(pairs == frame[one].nunique() == frame[other].nunique())
+
+
+def _finest(frame: pd.DataFrame, area: Any, names: list[Any]) -> Any:
+    """`area`, or the column whose areas lie within its own, as districts do within regions."""
+    if frame[area].is_unique:
+        return area
+    figures = [name for name in names[:60] if name != area and not _describes(frame, name)]
+    is_wide = len(figures) > 1 and not any(str(n).casefold() in COUNT_NAMES for n in figures)
+    for name in (name for name in names[:12] if name != area and _describes(frame, name)):
+        totals = [label for label in frame[name].dropna().unique() if re.match(TOTAL, str(label))]
+        rows = frame.loc[~frame[name].isin(totals), [name, area]]
+        values, is_placed = rows[name], _PLACE.search(str(name))
+        if values.hasnans or _is_sequence(values) or values.nunique() <= frame[area].nunique():
+            continue
+        is_nested = len(rows.drop_duplicates()) == values.nunique()
+        is_plausible = is_wide if values.is_unique else frame[area].nunique() > 1
+        if is_nested and (is_placed or is_plausible):
+            twins = [n for n in names[:12] if is_code(n) and is_alike(frame, name, n)]
+            area = next(iter(twins), name)
+    return area
 
 
 def _describes(frame: pd.DataFrame, name: Any) -> bool:
@@ -150,13 +210,17 @@ def count_columns(reading: Reading, names: list[Any], area: Any, context: Contex
     roles: dict[str, list[Any]] = {"counts": [], "words": [], "doubtful": []}
     for name in names:
         roles[_role(frame, name, numeric[name], not roles["counts"], context)].append(name)
-    counts = roles["counts"]
+    codes = _leading_codes(frame, names, roles["counts"])
+    counts = [name for name in roles["counts"] if name not in codes]
+    roles["doubtful"] += codes
     headings = {name: (str(name), *reading.headings.get(name, ())) for name in counts}
-    beside = dict.fromkeys(n for n in counts if any(map(_NOT_COUNTS.search, headings[n])))
+    beside = dict.fromkeys(n for n in counts if any(map(NOT_COUNTS.search, headings[n])))
     if len(beside) < len(counts):
         context.found.leave_out(beside, "percentages or margins of error")
         counts = [name for name in counts if name not in beside]
     context.found.leave_out(roles["words"], "words", is_doubtful=False)
+    if len(counts) > 2 and _names_levels(frame, counts):
+        roles["doubtful"].append(counts.pop(0))
     context.found.leave_out(roles["doubtful"], "not counts")
     numbered = len(counts) > 1 and len(frame) >= 10 and _is_sequence(frame[counts[0]])
     if numbered and holds_labels(frame[area]) and not _are_codes(frame[area]):
@@ -166,6 +230,27 @@ def count_columns(reading: Reading, names: list[Any], area: Any, context: Contex
             "category, list it in categories=."
         )
     return counts
+
+
+def _leading_codes(frame: pd.DataFrame, names: list[Any], counts: list[Any]) -> list[Any]:
+    """Numbers that repeat and stand before the areas' names, as the codes of regions do."""
+    start = names[:8]
+    worded = (at for at, name in enumerate(start) if holds_labels(frame[name]))
+    last = max((at for at in worded if frame[start[at]].nunique() > len(frame) / 2), default=0)
+    before = [name for name in start[:last] if name in counts]
+    is_repeated = all(frame[name].nunique() <= len(frame) / 2 for name in before)
+    return before if is_repeated and len(before) < len(counts) else []
+
+
+def _names_levels(frame: pd.DataFrame, counts: list[Any]) -> bool:
+    """Whether the first of `counts` sorts the rows into levels that each hold everyone."""
+    if frame[counts[0]].head(2_000).nunique() > MOST_LEVELS:
+        return False
+    kind = pd.factorize(frame[counts[0]], use_na_sentinel=False)[0]
+    values = frame[counts[1:50]].select_dtypes("number").dropna(axis=1).to_numpy(np.float64)
+    if not values.size or not np.isfinite(values).all() or 2 * (kind.max() + 1) > len(kind):
+        return False
+    return bool(coarser_kinds(values, kind, Precision.of(values)).any())
 
 
 def _role(frame: pd.DataFrame, name: Any, is_numeric: bool, leads: bool, context: Context) -> str:

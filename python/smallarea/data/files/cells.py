@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from smallarea.data.files.flags import Unflagger
 from smallarea.data.files.options import File
 from smallarea.data.numerals import (
     DASHES,
@@ -56,20 +57,30 @@ def tidy(texts: Texts) -> Texts:
 
 
 def typed(
-    table: pa.Table, file: File, codes: Collection[str], separator: str | None, counts: bool
+    table: pa.Table,
+    file: File,
+    codes: Collection[str],
+    separator: str | None,
+    counts: bool,
+    key: Collection[str] = (),
 ) -> pa.Table:
     """Each column as numbers if all its values are, except the `codes`.
 
-    `separator` is None for a workbook. With `counts`, "<5" is a suppressed cell.
+    `separator` is None for a workbook. With `counts`, "<5" is a suppressed cell. `key` has the
+    symbols that the footnotes explain.
     """
     columns = dict(zip(table.column_names, table.columns, strict=True))
     unknown = MARKS | {str(value) for value in file.missing}
-    found = {}
+    found, unflagger = {}, Unflagger({*unknown, *file.zero}, key, counts)
     for name, values in columns.items():
         if is_text(values) and name not in codes:
-            column = numerals(withheld(values) if counts else values, unknown, file.zero)
+            texts = withheld(values) if counts else values
+            column = numerals(texts, unknown, file.zero)
+            if column is None and (bare := unflagger.figures(name, texts)) is not None:
+                column = numerals(bare, unknown, file.zero)
             if column is not None and not column.are_codes:
                 found[name] = column
+    _warn_of_flags(unflagger, found, file)
     proven = {column.marks for column in found.values()} & {".", ","}
     proven |= {"." for values in columns.values() if not is_text(values)}
     decimals = _decimal_marks(found, proven, separator, file)
@@ -81,6 +92,22 @@ def typed(
             values = _not_numbers(values)
         columns[name] = _whole_codes(values) if name in codes else without_missing(values, file)
     return pa.table(columns)
+
+
+def _warn_of_flags(taken: Unflagger, found: Collection[str], file: File) -> None:
+    if flags := {flag: at for flag, at in taken.flags.items() if at[0] in found}:
+        name, cell = next(iter(flags.values()))
+        file.warn(
+            f"the flags {listing(flags)} were taken off the figures, as in '{cell}' in column "
+            f"'{name}'. To keep a column as written, give {file.advice(f'text={[name]!r}')}."
+        )
+    if symbols := {symbol: name for symbol, name in taken.symbols.items() if name in found}:
+        names = listing(dict.fromkeys(symbols.values()))
+        file.warn(
+            f"{listing(symbols)} among the numbers of column {names} was "
+            f"read as unknown. Confirm that with {file.advice(f'missing={list(symbols)!r}')}, or "
+            "give zero= if it means nil."
+        )
 
 
 def _whole_codes(texts: Texts) -> Texts:

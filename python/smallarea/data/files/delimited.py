@@ -55,8 +55,7 @@ def read_delimited(data: Data, file: File, is_code: Callable[[int, str], bool]) 
         if len(data) >= ARROW_FROM and head and not file.footer and len(header.names) > 1:
             floats = _float_columns(header, head, file, is_code)
             with suppress(pa.ArrowInvalid):
-                columns = _parse(data, ends[header.line], header, head, separator, floats, file)
-                return Grid(header, columns, separator)
+                return _parse(data, ends[header.line], header, head, separator, floats, file)
         return gather(header, chain(head, lines), file, separator)
 
 
@@ -128,6 +127,11 @@ def _sniff(data: Data, start: int) -> str:
         clean = sum(not others.search(cell) or is_number(cell) for cell in cells)
         return count * (0.01 + clean / len(cells))
 
+    # Text holds commas far more often than tabs, so a tab in every line is no accident.
+    tabs = {line.strip().count("\t") for line in lines if line.strip()}
+    is_padded = any(re.search(r'[,;|] *\t|\t *[,;|]|"', line) for line in lines)
+    if len(tabs) == 1 and tabs != {0} and len(lines) > 1 and not is_padded:
+        return "\t"
     return max(SEPARATORS, key=score)
 
 
@@ -158,7 +162,7 @@ def _parse(
     separator: str,
     floats: list[int],
     file: File,
-) -> list[pa.ChunkedArray]:
+) -> Grid:
     """The columns, by Arrow. Raises ArrowInvalid wherever Python's parser might differ."""
     width = Counter(len(cells) for _, cells in head).most_common(1)[0][0]
     quoted = data.find(b'"', start) >= 0
@@ -182,7 +186,8 @@ def _parse(
     blank = (
         pa.chunked_array([pa.repeat("", len(columns[0]))]) if width < len(header.names) else None
     )
-    return [*columns, *[blank] * (len(header.names) - width)][: len(header.names)]
+    columns = [*columns, *[blank] * (len(header.names) - width)][: len(header.names)]
+    return Grid(header, columns, separator, footer.key)
 
 
 def _may_be_misquoted(column: pa.ChunkedArray, separator: str) -> bool:

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from smallarea.data.files import limits
 from smallarea.data.files.options import File
-from smallarea.data.files.structure import Header, Row, find_footer, find_header
+from smallarea.data.files.structure import Footer, Header, Row, find_footer, find_header
 from smallarea.runtime.errors import InputError, counted
 
 #: A row's line number and its cells.
@@ -27,6 +27,8 @@ class Grid:
     #: Text as it was written, or floats that have been parsed already.
     columns: list[pa.ChunkedArray]
     separator: str | None = None
+    #: The symbols that the footnotes explain.
+    key: frozenset[str] = frozenset()
 
 
 def read_header(lines: Iterator[Line], file: File) -> tuple[Header, list[Line]]:
@@ -48,7 +50,7 @@ def gather(header: Header, lines: Iterator[Line], file: File, separator: str | N
     chunks: list[list[pa.Array]] = [[] for _ in range(width)]
     held = max(EDGE, 2 * (file.footer or 0))
     step = max(BATCH_CELLS // width, held)
-    pending = list(islice(lines, held))
+    pending, footer = list(islice(lines, held)), Footer(0)
     while pending:
         more = list(islice(lines, step))
         pending += more
@@ -63,7 +65,9 @@ def gather(header: Header, lines: Iterator[Line], file: File, separator: str | N
         ]
         for column, cells in zip(chunks, zip(*rows, strict=True), strict=False):
             column.append(pa.array(cells, pa.string()))
-    return Grid(header, [pa.chunked_array(column, pa.string()) for column in chunks], separator)
+    return Grid(
+        header, [pa.chunked_array(column, pa.string()) for column in chunks], separator, footer.key
+    )
 
 
 def _fit(line: int, cells: Sequence[str], header: Header, file: File) -> Sequence[str]:

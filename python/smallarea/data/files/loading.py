@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable
 from functools import reduce
 from pathlib import Path
@@ -18,11 +19,13 @@ from smallarea.data.files.cells import is_text, one_spelling, tidy, typed, witho
 from smallarea.data.files.containers import Contents, open_contents
 from smallarea.data.files.dbase import read_dbase
 from smallarea.data.files.delimited import read_delimited
+from smallarea.data.files.flags import unpacked
 from smallarea.data.files.grid import Grid
 from smallarea.data.files.options import File
 from smallarea.data.files.reading import Reading
-from smallarea.data.files.totals import total_rows
+from smallarea.data.files.totals import NOT_COUNTS, total_rows
 from smallarea.data.files.workbooks import read_workbook
+from smallarea.data.numerals import is_number
 from smallarea.runtime.errors import InputError, listing
 
 #: The options that only some kinds of file can use.
@@ -57,7 +60,7 @@ def load(path: Path, file: File, text: Iterable[str | int], counts: bool) -> Rea
         grid = read_workbook(contents.data, file)
     del contents
     table, headings = _named(grid, file)
-    separator = grid.separator
+    separator, key = grid.separator, grid.key
     del grid
     codes = [
         n for at, n in enumerate(table.column_names) if at in positions or plain_name(n) in names
@@ -66,7 +69,7 @@ def load(path: Path, file: File, text: Iterable[str | int], counts: bool) -> Rea
     if not (counts or file.keep_totals) and len(totals := total_rows(table, file)):
         table = table.filter(~np.isin(np.arange(table.num_rows), totals))
     exact = [find_name(table.column_names, key) for key in file.text]
-    values = typed(table, file, codes, separator, counts)
+    values = typed(table, file, codes, separator, counts, key)
     if not file.keep_case:
         values = one_spelling(values, file, exact)
     if not counts:
@@ -81,21 +84,56 @@ def _named(grid: Grid, file: File) -> tuple[pa.Table, dict[str, tuple[str, ...]]
     columns = [tidy(column) if is_text(column) else column for column in grid.columns]
     kept = [at for at, c in enumerate(columns) if header.names[at] or c.null_count < len(c)]
     names = [header.names[at] or f"column {at + 1}" for at in kept]
-    table = pa.table([columns[at] for at in kept], names=names)
+    table = _without_repeated_header(pa.table([columns[at] for at in kept], names=names), file)
+    names = _after_their_figures(names, table)
+    table = table.rename_columns(names)
     limits.check_shape(*table.shape)
     # With one column, a blank line is a gap.
     if len(kept) > 1 and all(column.null_count for column in table.columns):
         table = table.filter(reduce(pc.or_, map(pc.is_valid, table.columns)))
+    headings = {name: header.headings[at] for name, at in zip(names, kept, strict=True)}
+    if names[0] not in file.text and names[0] not in (file.columns or ()):
+        table = unpacked(table, grid.separator)
+        names = table.column_names
     chosen = names if file.columns is None else named_columns(names, file.columns, "the file")
     index = pd.Index(names)
     if twice := list(index[index.duplicated() & index.isin(chosen)].unique()):
         raise InputError(
             f"more than one column is called {listing(twice)} on line {header.line}. Rename them, "
-            f"or give the lines that name them together: {file.advice('header=[1, 2]')}."
+            "or choose the others with columns=. If the next line is a heading too, give "
+            f"{file.advice(f'header={[header.line, header.line + 1]}')}."
         )
-    headings = {name: header.headings[at] for name, at in zip(names, kept, strict=True)}
-    table = table if file.columns is None else table.select(list(dict.fromkeys(chosen)))
+    if file.columns is not None:
+        table = table.select(list(dict.fromkeys(chosen)))
     return table, {name: parts for name, parts in headings.items() if len(parts) > 1}
+
+
+def _without_repeated_header(table: pa.Table, file: File) -> pa.Table:
+    """A table printed in pages, or joined from several, has its headings more than once."""
+    same = None
+    for name, column in list(zip(table.column_names, table.columns, strict=True))[:4]:
+        if not is_text(column) or table.num_columns < 2:
+            return table
+        same = pc.equal(column, name) if same is None else pc.and_(same, pc.equal(column, name))
+        if not pc.any(same).as_py():
+            return table
+    file.note("the headings are repeated among the rows.")
+    return table.filter(pc.invert(pc.fill_null(same, False)))
+
+
+def _after_their_figures(names: list[str], table: pa.Table) -> list[str]:
+    """A heading such as "Symbol" or "%", repeated after each column of figures, takes its name."""
+    uses, joined = Counter(names), list(names)
+    for name in (name for name, count in uses.items() if count > 1):
+        places = [at for at, other in enumerate(names) if other == name]
+        cells = (x for at in places for x in table.column(at)[:200].drop_null().to_pylist())
+        are_flags = all(isinstance(x, str) and len(x) <= 4 and not is_number(x) for x in cells)
+        owners = [next((n for n in names[:at][::-1] if uses[n] == 1), None) for at in places]
+        is_owned = None not in owners and len(set(owners)) == len(owners)
+        if is_owned and (are_flags or name == "%" or NOT_COUNTS.search(name)):
+            for at, owner in zip(places, owners, strict=True):
+                joined[at] = f"{owner} {name}"
+    return joined
 
 
 def _from_typed(contents: Contents, path: Path, file: File, counts: bool) -> pd.DataFrame:

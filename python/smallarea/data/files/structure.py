@@ -10,8 +10,9 @@ from functools import cached_property
 from itertools import accumulate, pairwise
 
 from smallarea.data.files.cells import SPACES
+from smallarea.data.files.flags import is_figure
 from smallarea.data.files.options import File
-from smallarea.data.numerals import MARKS, is_number, is_value
+from smallarea.data.numerals import MARKS, is_value
 from smallarea.runtime.errors import InputError, counted
 
 #: How a note begins, and a label hardly ever does.
@@ -44,7 +45,7 @@ class Row:
 
     @cached_property
     def numbers(self) -> set[int]:
-        return {at for at in self.filled if is_number(self.cells[at])}
+        return {at for at in self.filled if is_figure(self.cells[at])}
 
     @property
     def first(self) -> str:
@@ -136,6 +137,9 @@ def _first_heading(rows: list[Row]) -> int:
 
 def _numeric(body: list[Row]) -> set[int]:
     body = [row for row in body if row.numbers]
+    # A numbered footnote has no figure but its number.
+    figured = [row for row in body if row.numbers != {min(row.filled)}]
+    body = figured if len(figured) > len(body) / 2 else body
     numeric = set()
     for at in set().union(*(row.numbers for row in body)):
         numbers = sum(at in row.numbers for row in body)
@@ -149,7 +153,7 @@ def _is_heading(rows: list[Row], top: int, at: int, file: File) -> bool:
     """Whether row `at` still describes the columns, as names, units or long labels do."""
     row, body = rows[at], rows[at + 1 : at + 1 + SAMPLE]
     numeric = _numeric(body)
-    if _completes(row, rows[top:at], body):
+    if _completes(row, rows[top:at], body) or _steps_down(row, rows[top], body):
         return True
     if row.numbers or not numeric:
         return False
@@ -174,6 +178,23 @@ def _is_heading(rows: list[Row], top: int, at: int, file: File) -> bool:
             f"{file.advice(f'header={rows[top].line}')}."
         )
     return True
+
+
+def _steps_down(row: Row, top: Row, body: list[Row]) -> bool:
+    """Whether `row` repeats or leaves blank the heading of the labels, over new ones or years."""
+    data = [other for other in body if other.numbers and other[0] != top[0]]
+    if not data or not all(other[0] for other in data):
+        return False
+    are_years = all(re.fullmatch(r"(19|20)\d\d", row[at]) for at in row.numbers)
+    if row[0]:
+        return (
+            row[0] == top[0]
+            and 0 not in top.numbers
+            and are_years
+            and len(top.filled) > 1
+            and not top.numbers
+        )
+    return bool(row.numbers) and are_years and len(row.numbers) >= len(row.filled) - 1 > 0
 
 
 def _completes(row: Row, above: list[Row], body: list[Row]) -> bool:
@@ -252,6 +273,15 @@ class Footer:
     length: int
     notes: Sequence[Row] = ()
 
+    @property
+    def key(self) -> frozenset[str]:
+        """The symbols that the notes explain, each at the start of a line."""
+        starts = (
+            re.match(r"([^\w\s]{1,3}|[^\W\d])( *[=:] *| +)\S", " ".join(filter(None, row.cells)))
+            for row in self.notes
+        )
+        return frozenset(found[1] for found in starts if found)
+
     def announce(self, file: File) -> None:
         if not self.notes:
             return
@@ -274,8 +304,23 @@ def find_footer(rows: list[Row], header: Header, file: File) -> Footer:
             kept -= 1
         while kept < len(filled) and not _starts_notes(rows, filled[kept], header):
             kept += 1
+        kept = min(kept, _start_of_key(rows, filled, header))
         notes = [rows[at] for at in filled[kept:]]
     return Footer(len(rows) - (filled[kept - 1] + 1 if kept else 0), notes)
+
+
+def _start_of_key(rows: list[Row], filled: list[int], header: Header) -> int:
+    """Below the last figure, a gap ends the table, even if what follows is in columns too."""
+    start = len(filled)
+    for place in range(len(filled) - 1, -1, -1) if header.numeric - {0} else ():
+        row, at = rows[filled[place]], filled[place]
+        if (row.numbers & header.numeric) - {min(row.filled)}:
+            below = [rows[other] for other in filled[start:]]
+            is_prose = any(len(cell.split()) > 2 for other in below for cell in other.cells)
+            return start if is_prose else len(filled)
+        if (at and not rows[at - 1].filled) or _SURELY_NOTE.match(row.first):
+            start = place
+    return len(filled)
 
 
 def _starts_notes(rows: list[Row], at: int, header: Header) -> bool:

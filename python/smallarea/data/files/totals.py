@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,12 @@ TOTAL = rf"(?i)^(({_ANY})($|[ :,(_].*)|.*[ _:(]({_ANY})[:)]?|all[ _]({_EVERYONE}
 GRAND_TOTAL = rf"(?i)({_WORDS})([ _]({_EVERYONE}|population))?:?|all[ _]({_EVERYONE})(:.*)?"
 #: Labels that mean a total only if the numbers agree.
 PERHAPS_TOTAL = r"(?i)^(all|sum|tot|t|both|overall|persons|people|(all|both|tot)[ _].*)$"
+#: Margins of error and percentages, which are published beside counts.
+NOT_COUNTS = re.compile(
+    r"(?i)margin of error|standard error|(^|[ _])moe$"
+    r"|^(%|per ?cent(age)?|pct)($|!!| of)"
+    r"|[a-z][ _(]+(%|per ?cent(age)?|pct)\)?$|: percent$"
+)
 #: In a longer file, only the two ends are searched.
 SEARCHED = 100_000
 
