@@ -90,7 +90,7 @@ def _paired(
     def words(text: Any) -> set[str]:
         return {word.rstrip("s") for word in re.findall(r"[^\W_]+", str(text).casefold())}
 
-    down = {}
+    down: dict[Any, Any] = {}
     for variable in variables:
         alike = [n for n in found if words(variable) <= words(n) and n not in down.values()]
         down |= {variable: alike[0]} if len(alike) == 1 else {}
