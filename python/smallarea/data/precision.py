@@ -90,7 +90,7 @@ class Precision:
         else:
             variety = float(summed.std()) / 2
         # Columns in fixed proportions, as a model makes them, add up in every row or in none.
-        if abs(gaps.mean()) > bias or variety < error:
+        if abs(gaps.mean()) > bias or variety < max(error, 0.4 * self.step * parts.shape[1] ** 0.5):
             return 0.0
         chance = np.sqrt(np.abs(total) + np.abs(summed)).mean() if self.step >= 1 else 0.0
         if not self.counts_units and error <= self.slack(parts.shape[1]) / 3:

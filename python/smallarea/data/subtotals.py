@@ -56,7 +56,8 @@ def find_sums(values: Floats, hints: Hints) -> Sums:
     top = search.top()
     if search.is_sum_of_all(top):
         return Sums({top: np.delete(np.arange(values.shape[1]), top)}, top)
-    search.find_certain()
+    if not search.is_sum_of_all(top, exactly=False):
+        search.find_certain()
     if search.may_be_total(top) and (sums := search.settle(top)) is not None:
         return sums
     search.find_repeats()
@@ -80,6 +81,14 @@ class _Search:
         self.size = self.filled.sum(axis=0) * scale.sum() / np.where(seen > 0, seen, 1)
         self.parts: dict[int, Ints] = {}
         self.is_leaf = np.ones(values.shape[1], dtype=bool)
+        rows, columns = sample.shape
+        #: Scattered parts are slow to find among many columns and few rows, so that needs a sign.
+        self.is_worth_searching = (
+            columns <= 40
+            or rows >= columns + 20
+            or hints.total.any()
+            or self.may_be_total(self.top())
+        )
 
     def top(self) -> int:
         """The column that would be the table's total."""
@@ -87,18 +96,20 @@ class _Search:
             return int(np.argmax(np.where(self.hints.whole, self.size, -np.inf)))
         return int(np.argmax(self.size * np.where(self.hints.total, 1.02, 1)))
 
-    def is_sum_of_all(self, top: int) -> bool:
+    def is_sum_of_all(self, top: int, exactly: bool = True) -> bool:
         """Whether the table is just a total and its categories."""
         others = np.delete(np.arange(len(self.size)), top)
         if not self.hints.total[top] or np.isnan(self.values).any():
             return False
-        return self._error(top, others) == 0 and self._adds_up(top, others)
+        return not (exactly and self._error(top, others)) and self._adds_up(top, others)
 
     def may_be_total(self, top: int) -> bool:
         if top in self.parts or self.hints.total[top]:
             return True
         total = self.values[:, [top]]
         holds_each = not (self.values > total + self.precision.slack(1)).any()
+        # Each level of subtotals counts everyone once more, and no table has many.
+        holds_each = holds_each and self.size.sum() < 8 * self.size[top]
         return (
             holds_each
             and 3 <= len(self.size) <= MOST_FITTED
@@ -276,6 +287,8 @@ class _Search:
         """Sets of columns that might add up to column `at`, and the bits spent in choosing each."""
         for run in (others[others > at], others[others < at][::-1]):
             yield from ((parts, 0.0) for parts in self._starts(at, run))
+        if not (self.parts or self.is_worth_searching):
+            return
         total = self.values[:32, [at]]
         over = self.values[:32, others] > total + 1.5 * self.precision.allowance(total, len(others))
         within = others[~over.any(axis=0)]
@@ -308,7 +321,10 @@ class _Search:
         if len(among) <= MOST_TRIED and len(rows) < 3 * len(among):
             sets = (np.arange(2 ** len(among))[::-1, None] >> np.arange(len(among))) & 1
             return among[sets[np.argmin(((sets @ x.T - y) ** 2).sum(axis=1))] > 0]
-        chosen = _shares(x, y) > 0.5
+        shares = _shares(x, y)
+        chosen = shares > 0.5
+        if (np.abs(x @ shares - y) > 2 * self.precision.allowance(y, len(among))).mean() > 0.5:
+            return among[chosen]
         for _ in among:
             # The change in the squared error from taking or dropping one column, or two.
             sign = np.where(chosen, -1, 1)
