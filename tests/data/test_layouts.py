@@ -217,3 +217,27 @@ def test_a_unit_alone_in_its_row_is_a_heading(tmp_path):
         'Age,North,South\n,Number,\nYoung,4,5\nOld,6,7\n\n1,"A made-up note."\n'
     )
     assert sa.read(tmp_path / "t.csv").iloc[:, 1].tolist() == [4, 6]
+
+
+def test_a_count_and_a_rate_are_never_taken_for_categories(tmp_path):
+    text = lines("Code,Item,Homes,Rate", (f"Z{i},{x},{v},{v / 70:.1f}" for i, _, _, x, v in LONG))
+    with pytest.raises(sa.InputError, match="rename={'Item': 'tenure', 'Homes': 'count'}"):
+        tenure(tmp_path, text)
+    assert_is_the_table(tenure(tmp_path, text, rename={"Item": "tenure", "Homes": "count"}))
+
+
+def test_a_regions_own_row_may_have_no_district(tmp_path):
+    rows = [f"R{i // 3},{n},{a},{b},{c}" for i, n, a, b, c, _ in WIDE]
+    north, south = (",".join(map(str, half.sum(axis=0))) for half in np.split(COUNTS, 2))
+    text = lines("Region,District,A,B,C", f"R0,,{north}", rows[:3], f"R1,,{south}", rows[3:])
+    assert_is_the_table(tenure(tmp_path, text))
+
+
+def test_codes_after_the_counts_are_not_counts(tmp_path):
+    rows = (f"{n},{t},{a},{b},{c},36,{101 + 2 * i}" for i, n, a, b, c, t in WIDE)
+    assert_is_the_table(tenure(tmp_path, lines("NAME,V1,V2,V3,V4,state,county", rows)))
+
+
+def test_categories_that_are_numbers_need_no_heading(tmp_path):
+    rows = (f"Z{i},{k},{v}" for i, _, k, _, v in LONG if k < 3)
+    assert_is_the_table(tenure(tmp_path, lines("area,class,people", rows)))

@@ -48,8 +48,14 @@ def parse_counts(reading: Reading, context: Context) -> Counts:
     read = _areas_across if options.areas_in == "columns" else _areas_down
     counts, kinds = read(reading, names, context)
     counts = prune(counts, reading.headings, dropped, kinds, context)
-    if NO_CODE in counts.units.labels[[0, -1]].tolist():
-        raise InputError(f"One row of {context.where} has no area code. Fill it in, or remove it.")
+    if (
+        counts.units is not context.known
+        and (blank := _matching(counts.units.labels.to_series(), r"\(blank\)$")).any()
+    ):
+        raise InputError(
+            f"A row of {context.where} has no area code, and is no total of others: "
+            f"{listing(counts.units.labels[blank])}. Fill it in, or remove it."
+        )
     counts, found = counts.in_order(), context.found
     found.areas = len(counts.units)
     for variable, codes in zip(context.variables, counts.categories, strict=True):
@@ -70,6 +76,7 @@ def _areas_down(reading: Reading, names: list[Any], context: Context) -> tuple[C
         if n is not None and (len(found) > 1 or holds_labels(reading.frame[n]))
     ]
     reading = _chosen_rows(_filled_down(reading, [area, *worded]), context)
+    reading = _named_after_parents(reading, area)
     matched = None if context.options.drop_areas else _known_units(reading.labels(area), context)
     if matched is None:
         reading = _without_areas(reading, area, context)
@@ -182,6 +189,18 @@ def _filled_down(reading: Reading, names: list[Any]) -> Reading:
         if alike and starts[0] == 0 and blocks[0] > 1:
             reading = reading.with_labels(name, labels.iloc[np.repeat(starts, blocks)])
     return reading
+
+
+def _named_after_parents(reading: Reading, area: Any) -> Reading:
+    """A region's own row has no district. It is named for now, to be found a total or refused."""
+    labels, at = reading.labels(area), reading.frame.columns.get_loc(area)
+    if not at or not labels.hasnans:
+        return reading
+    parents = reading.labels(reading.frame.columns[at - 1])
+    if parents[labels.isna()].hasnans or parents.is_unique:
+        return reading
+    named = parents.astype(str) + f" {NO_CODE}"
+    return reading.with_labels(area, labels.astype(object).where(labels.notna(), named))
 
 
 def _named_rows(labels: pd.Series, wanted: Collection[Any], where: str) -> Flags:

@@ -37,6 +37,12 @@ def arrange(
     lacking = [variable for variable in context.variables if variable not in named]
     down = named | _paired(varying, lacking, len(figures) > 1, context)
     rows = np.ones(len(unit), dtype=bool)
+    if len(down) < len(context.variables) and (
+        left := [n for n in varying if n not in down.values()]
+    ):
+        _refuse_either_way(
+            reading, left[0], figures, next(v for v in lacking if v not in down), context
+        )
     for name in (name for name in varying if name not in down.values()):
         rows &= _rows_of_totals(reading, name, context)
     rest = [name for name in names if name not in down.values()]
@@ -59,6 +65,10 @@ def _dimensions(
         numeric = [n for n in numeric if not (roles.is_code(n) or roles.is_date(n))]
         # A code's every value goes with one label, or with one area.
         figures = [n for n in numeric if not any(_decides(by, coded[n]) for by in (unit, *labels))]
+        # Categories that are numbers have just as many values as an area has rows.
+        rows, areas = np.bincount(unit).max(), unit.max() + 1
+        varied = [n for n in figures if areas < 3 or labels or coded[n].max() >= rows]
+        figures = varied or figures
         counted = [n for n in figures if not NOT_COUNTS.search(str(n))]
         figures = counted or figures or numeric[-1:]
     kept = [n for n in free if n not in figures and not _decides(unit, coded[n])]
@@ -111,6 +121,21 @@ def _paired(
             "choose among the values of any other with where=."
         )
     return down
+
+
+def _refuse_either_way(
+    reading: Reading, name: Any, figures: list[Any], variable: Any, context: Context
+) -> None:
+    """The categories could be the rows' labels or the columns of figures."""
+    labels = reading.labels(name).dropna().unique().tolist()
+    usual = labels[-1] if roles.is_date(name) else labels[int(np.argmax(total_labels(labels, {})))]
+    rename = {name: variable} | dict.fromkeys(figures[:1], "count")
+    raise InputError(
+        f"In {context.where}, each area appears more than once, and the rows differ in '{name}' "
+        f"({listing(labels)}). If {listing(figures)} are the categories, choose the rows with "
+        f"Table's option where={ {name: text_of(usual)}!r}. If those in '{name}' are, give "
+        f"rename={rename!r}. If the areas are columns, give areas_in='columns'."
+    )
 
 
 def _rows_of_totals(reading: Reading, name: Any, context: Context) -> Flags:

@@ -91,6 +91,8 @@ def area_column(reading: Reading, context: Context, taken: Collection[Any]) -> A
     ):
         return named[0]
     free = [name for name in names if name not in taken] or list(frame.columns)
+    if len(free) > 1 and str(free[0]).casefold() in COUNT_NAMES:
+        free = [*free[1:], free[0]]
     if known is not None:
         described = (name for name in free[:8] + free[8:][-2:] if _describes(frame, name))
         for candidates in (named, free[:1], described):
@@ -142,9 +144,13 @@ def _finest(frame: pd.DataFrame, area: Any, names: list[Any]) -> Any:
     is_wide = len(figures) > 1 and not any(str(n).casefold() in COUNT_NAMES for n in figures)
     for name in (name for name in names[:12] if name != area and _describes(frame, name)):
         totals = [label for label in frame[name].dropna().unique() if re.match(TOTAL, str(label))]
-        rows = frame.loc[~frame[name].isin(totals), [name, area]]
+        rows = frame.loc[~frame[name].isin(totals) & frame[name].notna(), [name, area]]
         values, is_placed = rows[name], _PLACE.search(str(name))
-        if values.hasnans or _is_sequence(values) or values.nunique() <= frame[area].nunique():
+        if (
+            len(rows) < len(frame) / 2
+            or _is_sequence(values)
+            or values.nunique() < 1.3 * frame[area].nunique()
+        ):
             continue
         is_nested = len(rows.drop_duplicates()) == values.nunique()
         is_plausible = is_wide if values.is_unique else frame[area].nunique() > 1
@@ -197,6 +203,11 @@ def _is_sequence(values: pd.Series) -> bool:
     if not pd.api.types.is_numeric_dtype(values) or values.hasnans:
         return False
     return values.iloc[0] in (0, 1) and bool((np.diff(values.to_numpy(dtype=float)) == 1).all())
+
+
+def _is_sorted_code(values: pd.Series) -> bool:
+    """Codes are listed in order, starting again within each larger area."""
+    return pd.api.types.is_integer_dtype(values) and bool((values.diff() < 0).mean() < 0.1)
 
 
 def _numbers_rows(frame: pd.DataFrame, name: Any) -> bool:
@@ -270,6 +281,7 @@ def _role(frame: pd.DataFrame, name: Any, is_numeric: bool, leads: bool, context
         or (is_date(name) and frame[name].nunique() == 1)
         or (not is_numeric and frame[name].head(200).astype(str).str.match(r"0\d").any())
         or _numbers_rows(frame, name)
+        or (_PLACE.fullmatch(heading) and len(frame) > 4 and _is_sorted_code(frame[name]))
     ):
         return "doubtful"
     return "counts"

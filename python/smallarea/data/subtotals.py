@@ -134,10 +134,14 @@ class _Search:
             near = np.abs(self.size - self.size[at]) <= 0.2 * self.size[at]
             for other in np.flatnonzero(near & self.is_leaf).tolist() if self.is_leaf[at] else ():
                 is_nested = words[at] <= words[other] or words[other] <= words[at]
-                if other > at and (is_nested or (sums and len(near) <= MOST_FITTED)):
+                if other > at and (
+                    is_nested or len(near) <= MOST_TRIED or (sums and len(near) <= MOST_FITTED)
+                ):
                     pair = np.array([other])
-                    least = CERTAIN / 2 if self._error(at, pair) == 0 else 2 * CERTAIN
-                    if self._evidence(at, pair) >= least:
+                    least = CERTAIN / 2 if self._error(at, pair) == 0 else CERTAIN * (2 - sums)
+                    # Halves of one number differ by one at most, and perturbed copies by more.
+                    is_copy = is_nested or sums or self._error(at, pair) > len(self.values)
+                    if is_copy and self._evidence(at, pair) >= least:
                         self._set(*self._as_repeat(at, other))
                         break
 
@@ -150,7 +154,9 @@ class _Search:
             moves += 1
         leaves = np.flatnonzero(self.is_leaf)
         if top not in self.parts and not self.hints.total[top]:
-            if len(leaves) > 1 and self._evidence(top, leaves) >= CERTAIN + moves:
+            # That the largest column is the sum of all the rest is likely from the start.
+            least = CERTAIN / 2 if len(leaves) > 3 and self._error(top, leaves) else CERTAIN
+            if len(leaves) > 1 and self._evidence(top, leaves) >= least + moves / 2:
                 return Sums(self.parts | {top: leaves}, top)
             self.parts, self.is_leaf = before
             return None
@@ -190,7 +196,7 @@ class _Search:
     def _improve(self, top: int) -> bool:
         """Set aside one doubtful sum, or restore one column, if the total is then much closer."""
         leaves = np.flatnonzero(self.is_leaf)
-        rows = self._known_rows(np.append(leaves, top))
+        rows = self._known_rows(np.append(leaves, top), 4)
         gaps = self.filled[rows, top] - self.filled[rows] @ self.is_leaf
         moved = gaps[:, None] + self.filled[rows] * np.where(self.is_leaf, 1, -1)
         errors = (moved**2).sum(axis=0)
@@ -313,7 +319,7 @@ class _Search:
 
     def _fitted(self, at: int, among: Ints) -> Ints:
         """Those of `among` whose sum is nearest to column `at`, as far as a quick search finds."""
-        rows = self._known_rows(np.append(among, at))
+        rows = self._known_rows(np.append(among, at), len(among) // 2 + 3)
         if not 0 < len(among) <= min(MOST_FITTED, max(3 * len(rows), MOST_TRIED)):
             return among[:0]
         x, y = self.filled[np.ix_(rows, among)], self.filled[rows, at]
@@ -336,10 +342,10 @@ class _Search:
             chosen[list({*np.unravel_index(np.argmin(change), change.shape)})] ^= True
         return among[chosen]
 
-    def _known_rows(self, columns: Ints) -> Ints:
-        """The rows with no unknown cell, or if they are few, those with the fewest."""
+    def _known_rows(self, columns: Ints, enough: int) -> Ints:
+        """The rows with no unknown cell, or if they are not `enough`, those with the fewest."""
         unknown = np.isnan(self.values[:, columns]).sum(axis=1)
-        if np.count_nonzero(unknown == 0) >= min(len(columns) + 3, len(unknown) / 2):
+        if np.count_nonzero(unknown == 0) >= min(enough, len(unknown) / 2):
             return np.flatnonzero(unknown == 0)
         return np.flatnonzero(unknown <= np.median(unknown))
 
@@ -353,7 +359,7 @@ class _Search:
 
     def _gain(self, top: int, old: Ints, new: Ints) -> float:
         """The bits by which `new` is likelier than `old` to be what adds up to `top`."""
-        rows = self._known_rows(np.append(np.union1d(old, new), top))
+        rows = self._known_rows(np.append(np.union1d(old, new), top), 4)
         gaps = [
             self.filled[rows, top] - self.filled[np.ix_(rows, c)].sum(axis=1) for c in (old, new)
         ]
