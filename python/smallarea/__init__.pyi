@@ -35,8 +35,11 @@ from smallarea.indicators.kinds import Total as Total
 from smallarea.indicators.lines import OfMedian as OfMedian
 from smallarea.indicators.multidimensional import Multidimensional as Multidimensional
 from smallarea.indicators.persistence import Persistence as Persistence
+from smallarea.microsim.ageing.age import age as age
+from smallarea.microsim.ageing.result import AgedPopulation as AgedPopulation
 from smallarea.microsim.matching.match import match as match
 from smallarea.microsim.matching.result import Matches as Matches
+from smallarea.microsim.project import project as project
 from smallarea.microsim.reweight import reweight as reweight
 from smallarea.microsim.synthesize import synthesize as synthesize
 from smallarea.microsim.weights import Weights as Weights

@@ -1,4 +1,5 @@
 # ruff: noqa: F403
+from smallarea._stubs.ageing import *
 from smallarea._stubs.calibration import *
 from smallarea._stubs.ipf import *
 from smallarea._stubs.knn import *

@@ -7,6 +7,8 @@ METHODS = {
     # microsim
     "reweight": "microsim.reweight",
     "synthesize": "microsim.synthesize",
+    "project": "microsim.project",
+    "age": "microsim.ageing.age",
     "match": "microsim.matching.match",
     # tables
     "ipf": "tables.ipf",
@@ -81,6 +83,7 @@ HOMES = {
     "load": "results.store",
     # microsim
     "Weights": "microsim.weights",
+    "AgedPopulation": "microsim.ageing.result",
     "Matches": "microsim.matching.result",
     # tables
     "FittedTable": "tables.fitted",

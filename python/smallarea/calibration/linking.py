@@ -82,6 +82,8 @@ def link(survey: Survey, constraints: Constraints, *, needs_size: bool = True) -
         raise InputError("Expected Constraints. Wrap the tables first: sa.Constraints({...}).")
     tables = for_each(partial(link_table, survey), constraints.tables)
     areas = constraints.geography.levels[0]
+    if not any(table.level is areas for table in tables):
+        raise InputError("At least one table must describe the smallest areas, to size them.")
     reconciliation = Reconciliation(constraints.reconcile)
     size = None
     for of_persons in (False, True):

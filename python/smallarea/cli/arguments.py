@@ -72,6 +72,11 @@ class Binder:
             return self.indicator(value)
         if isinstance(value, dict) and is_source and isinstance(value.get("path"), str):
             return self.call(sa.File, value, f"The file '{value['path']}'")
+        if name == "years" and isinstance(value, dict):
+            return {
+                year: self.tables(tables, f"[options.years.{year}]")
+                for year, tables in value.items()
+            }
         if name == "groups" and self._are_labels(value):
             return value
         if isinstance(value, dict):
@@ -122,10 +127,15 @@ class Binder:
         if not isinstance(given.get("tables"), dict):
             raise InputError("[constraints] needs its tables, under [constraints.tables].")
         rest = {key: value for key, value in given.items() if key != "tables"}
-        tables = {_table_key(key): self.table(key, entry) for key, entry in given["tables"].items()}
+        tables = self.tables(given["tables"], "[constraints.tables]")
         return self.arguments(sa.Constraints, rest, "[constraints]", {"tables"}) | {
             "tables": tables
         }
+
+    def tables(self, given: Any, place: str) -> dict[Any, Any]:
+        if not isinstance(given, dict):
+            raise InputError(f"{place} lists tables by column, as in age = 'age.csv'.")
+        return {_table_key(key): self.table(key, entry) for key, entry in given.items()}
 
     def table(self, key: str, entry: Any) -> Any:
         is_options = isinstance(entry, dict) and set(entry) != {"step"}

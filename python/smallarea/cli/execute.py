@@ -40,7 +40,10 @@ class Call:
     def pending(self) -> Pending:
         """The result, as far as it is known without a fit."""
         if self.entry.name not in ("reweight", "synthesize"):
-            survey = self.arguments.get("survey", UNKNOWN)
+            # The survey alone does not tell the rows of a projection.
+            survey = (
+                self.arguments.get("survey", UNKNOWN) if self.entry.name != "project" else UNKNOWN
+            )
             outline = partial(Outline.of, survey, self.indicators, {}, None)
             return result_of(self.entry.function, outline=cache(outline))
         survey, tables = (self.arguments[name] for name in ("survey", "constraints"))

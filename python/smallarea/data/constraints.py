@@ -71,8 +71,13 @@ class Constraints:
             raise InputError(f"Two tables have one name, among {listing(given, 12)}.")
         first = _first_of_areas(given, levels)
         listed = None if lookup is None else Codes.of(lookup[levels[0]], "the geography")[0]
-        variables, counts = _parse(*given[first], levels, listed, is_first=True)
-        self.geography = Geography.of(counts.units, lookup, f"table '{first}'")
+        if first is None:
+            # Projections may be for larger areas alone. The geography then lists the smallest.
+            assert listed is not None
+            self.geography = Geography.of(listed, lookup)
+        else:
+            variables, counts = _parse(*given[first], levels, listed, is_first=True)
+            self.geography = Geography.of(counts.units, lookup, f"table '{first}'")
         self.tables: list[Constraint] = []
         for name, (key, options) in given.items():
             level = self.geography.level(options.level)
@@ -80,7 +85,7 @@ class Constraints:
                 (variables, counts) if name == first else _parse(key, options, levels, level.units)
             )
             known = f"table '{first}'" if level.units is self.areas else f"level '{level.name}'"
-            aligned = _align(own[1], level.units, f"table '{name}'", known)
+            aligned = align_counts(own[1], level.units, f"table '{name}'", known)
             self.tables.append(
                 Constraint(name, own[0], replace(options, source=None), level, aligned)
             )
@@ -111,7 +116,7 @@ def _options(source: Any) -> Table:
     return source if isinstance(source, Table) else Table(source)
 
 
-def _first_of_areas(given: dict[str, tuple[Any, Table]], levels: list[Any]) -> str:
+def _first_of_areas(given: dict[str, tuple[Any, Table]], levels: list[Any]) -> str | None:
     for name, (_, options) in given.items():
         level = None if options.level is None else find_name(levels, options.level)
         if level == levels[0] or (level is None and options.level in (None, "area")):
@@ -121,7 +126,7 @@ def _first_of_areas(given: dict[str, tuple[Any, Table]], levels: list[Any]) -> s
                 alternatives(options.level, levels) if levels[1:] else "Give one with geography=."
             )
             raise InputError(f"The geography has no level '{options.level}'. {advice}")
-    raise InputError("At least one table must describe the smallest areas, to size them.")
+    return None
 
 
 def _parse(
@@ -138,7 +143,7 @@ def _parse(
     return variables, parse_counts(reading, context)
 
 
-def _align(counts: Counts, units: Codes, where: str, known: str) -> Counts:
+def align_counts(counts: Counts, units: Codes, where: str, known: str) -> Counts:
     if counts.units is units:
         return counts
     advice = "Every table must cover the same areas."

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,34 @@ class Country:
     geography: pd.DataFrame
     #: The areas' outlines, as a GeoJSON feature collection.
     boundaries: dict[str, Any]
+
+    @cached_property
+    def persons(self) -> pd.DataFrame:
+        """Every household's members: its `id` and `area`, and their `age`, `sex` and `health`.
+
+        The first member is in the household's band of `age`. The second is a partner, and the rest
+        are a generation younger.
+        """
+        rng, homes = np.random.default_rng(len(self.population)), self.population
+        home = np.repeat(np.arange(len(homes)), homes["size"].str[0].astype(int))
+        place = np.arange(len(home)) - np.searchsorted(home, home)
+        band = pd.Index(list(TRAITS["age"])).get_indexer(homes["age"])
+        low, width = np.array([20, 35, 50, 65])[band], np.array([15, 15, 15, 30])[band]
+        head = (low + width * rng.random(len(homes)) ** (1 + (band == 3))).astype(int)[home]
+        partner = np.maximum(head + rng.integers(-4, 5, len(home)), 18)
+        child = np.abs(head - rng.integers(22, 42, len(home)))
+        age = np.select([place == 0, place == 1], [head, partner], child)
+        turn = np.where(
+            place < 2,
+            rng.integers(2, size=len(homes))[home] + place,
+            rng.integers(2, size=len(home)),
+        )
+        is_poor = rng.random(len(home)) < 0.02 + 0.5 * (age / 100) ** 3
+        members = {
+            "sex": np.array(["female", "male"])[turn % 2],
+            "health": np.where(is_poor, "poor", "good"),
+        }
+        return homes[["id", "area"]].iloc[home].reset_index(drop=True).assign(age=age, **members)
 
     def files(self) -> dict[str, str]:
         """The text of each file that an analyst would have."""

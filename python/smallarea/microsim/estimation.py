@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +11,7 @@ import pandas as pd
 
 from smallarea.data.codes import Codes
 from smallarea.data.columns import find_column
+from smallarea.data.geography import Geography, Level
 from smallarea.data.read import Source, read
 from smallarea.data.survey import Survey
 from smallarea.indicators.binding import Request, bind
@@ -56,13 +57,13 @@ class Options:
     own_sample: bool
 
 
-def estimate(
-    weights: AreaWeights, indicators: Sequence[Any], options: Options, resources: Resources
-) -> Estimates:
-    survey = weights.survey if options.data is None else _what_if(weights.survey, options.data)
+def checked(
+    survey: Survey, geography: Callable[[], Geography], indicators: Sequence[Any], options: Options
+) -> tuple[Request, Level, dict[str, Any]]:
+    """All that can be refused without weights. `check` may not know the geography, but the rest."""
     request, units, *_ = together(
         lambda: bind(indicators, survey, options.by),
-        lambda: weights.geography.level(options.level),
+        lambda: geography().level(options.level),
         lambda: one_of("spread", options.spread, ["within", "pooled"]),
         lambda: one_of("own_sample", options.own_sample, [False, True]),
     )
@@ -76,6 +77,14 @@ def estimate(
         )
     if options.own_sample and survey.area is None:
         raise InputError(f"{NEEDS_AREAS}. Give the survey its area codes: Survey(..., area=).")
+    return request, units, stated
+
+
+def estimate(
+    weights: AreaWeights, indicators: Sequence[Any], options: Options, resources: Resources
+) -> Estimates:
+    survey = weights.survey if options.data is None else _what_if(weights.survey, options.data)
+    request, units, stated = checked(survey, lambda: weights.geography, indicators, options)
     survey = _with_variance(survey, request.measures, options.variance)
     pooled = request.measures
     if (survey.weight_values == 1).all() and any(map(lines_of, pooled)):

@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from smallarea.data.codes import Codes
 from smallarea.data.columns import column
+from smallarea.data.survey import Survey
 from smallarea.microsim.area_weights import AreaWeights
 from smallarea.results.write import to_arrow
 from smallarea.runtime.arrays import Ints
@@ -44,23 +46,15 @@ class SyntheticPopulation:
             )
         self.counts, self.areas = weights.selection.counts, weights.geography.areas
         own = ["area", "household_id", *["person_id"] * self.of_persons]
-        self.attributes = frame.rename(columns=_make_way(list(frame.columns), own))
+        self.attributes = frame.rename(columns=make_way(list(frame.columns), own))
         self.rank = np.argsort(self.survey.order)
         self.members = np.bincount(self.survey.home, minlength=len(self.survey))
         self.households = weights.selection.spread[:, 0].astype(np.int64)
-        self.first_household = self._first_ids(self.households)
+        self.first_household = first_ids(self.areas, self.households)
         self.rows = self.households
         if self.of_persons:
             self.rows = self.counts @ self.members.astype(np.int32)
-            persons: Any = self.survey.persons
-            contents = persons[sorted(persons.columns, key=str)]
-            likeness = pd.util.hash_pandas_object(contents, index=False)
-            self.by_home = np.lexsort((likeness.to_numpy(), self.survey.home))
-
-    def _first_ids(self, per_area: Ints) -> Ints:
-        order, first = self.areas.order(), np.empty(len(per_area), dtype=np.int64)
-        first[order] = np.cumsum(per_area[order]) - per_area[order] + 1
-        return first
+            self.by_home = members_in_order(self.survey)
 
     def keys(self, areas: Ints) -> tuple[Ints, dict[str, Ints], Ints]:
         """For each row of these areas: its area, its ids, and its row of `attributes`."""
@@ -72,7 +66,7 @@ class SyntheticPopulation:
         if self.of_persons:
             members, first_member = self.members[record], np.cumsum(self.members) - self.members
             ids["household_id"] = np.repeat(ids["household_id"], members)
-            ids["person_id"] = runs(self._first_ids(self.rows)[areas], self.rows[areas])
+            ids["person_id"] = runs(first_ids(self.areas, self.rows)[areas], self.rows[areas])
             record = self.by_home[runs(first_member[record], members)]
         return np.repeat(areas, self.rows[areas]), ids, record
 
@@ -90,7 +84,21 @@ class SyntheticPopulation:
             yield pa.table({"area": labels.take(area), **ids, **columns})
 
 
-def _make_way(names: list[Any], taken: list[str]) -> dict[Any, str]:
+def members_in_order(survey: Survey) -> Ints:
+    """The persons by household, in an order that shuffling rows or columns does not change."""
+    persons: Any = survey.persons
+    contents = persons[sorted(persons.columns, key=str)]
+    return np.lexsort((pd.util.hash_pandas_object(contents, index=False).to_numpy(), survey.home))
+
+
+def first_ids(areas: Codes, per_area: Ints) -> Ints:
+    """Of each area, when units are numbered from 1 in order of area code."""
+    order, first = areas.order(), np.empty(len(per_area), dtype=np.int64)
+    first[order] = np.cumsum(per_area[order]) - per_area[order] + 1
+    return first
+
+
+def make_way(names: list[Any], taken: list[str]) -> dict[Any, str]:
     """New names for the survey's columns that clash with the population's own."""
     renamed = {}
     for name in set(names) & set(taken):
@@ -114,7 +122,7 @@ def batches(
     survey, labels = weights.survey, _label_array(weights.geography.areas.labels)
     ids = _label_array(survey.ids.labels)
     name = str(survey.id or "record")
-    name = _make_way([name], ["area", "weight"]).get(name, name)
+    name = make_way([name], ["area", "weight"]).get(name, name)
     for span in spans(len(areas), max(4 * BATCH_ROWS // len(survey), 1)):
         rows = weights._rows(areas[span].tolist())
         area, record = np.nonzero(rows)

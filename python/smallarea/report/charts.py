@@ -25,7 +25,8 @@ BLUE = LINES[0]
 
 @dataclass(frozen=True)
 class Layer:
-    #: "points", "line", "guide" (a dashed line), "bars" (`x` along, `y` the row) or "intervals".
+    #: "points", "line", "guide" (a dashed line), "area" (a filled outline), "bars" (`x` along,
+    #: `y` the row) or "intervals".
     kind: str
     x: Floats
     y: Floats
@@ -51,6 +52,8 @@ class Chart:
     whole: bool = False
     #: The rows of a bar chart, from the top.
     rows: list[str] = field(default_factory=list)
+    #: How `x` is written, if not as a number: as "years", or "mirrored" about zero.
+    ticks: str = ""
 
 
 def thinned(*columns: Floats) -> Ints:

@@ -12,7 +12,7 @@ import pandas as pd
 from smallarea.data.codes import Codes, text_of
 from smallarea.data.columns import find_column
 from smallarea.data.read import Source, read
-from smallarea.report import charts, payload, views, wording
+from smallarea.report import charts, payload, views, wording, years
 from smallarea.report.outlines import Outlines
 from smallarea.report.payload import Json
 from smallarea.report.standing import Standing
@@ -57,7 +57,9 @@ class Contents:
     has_standing: bool = False
     level: str = "95%"
     areas: Codes | None = None
-    data: Json = field(default_factory=lambda: {"series": [], "charts": [], "tables": []})
+    data: Json = field(
+        default_factory=lambda: {name: [] for name in ("series", "charts", "years", "tables")}
+    )
 
     def add_estimates(
         self, estimates: Estimates, whole: Estimates, wanted: str | Sequence[str] | None
@@ -78,8 +80,14 @@ class Contents:
         self._add_views(shown, estimates.table)
         if "candidates" in estimates.details:
             self.add_table("candidates", estimates.details["candidates"], is_open=True)
+        self.data["years"] += map(payload.chart, years.lines(estimates, wanted))
+        self._add_pyramids(estimates)
         if "coefficients" in estimates.details:
             self.add_table("coefficients", estimates.details["coefficients"], is_open=True)
+
+    def _add_pyramids(self, result: Any) -> None:
+        if (table := years.pyramid_of(result)) is not None:
+            self.data["years"] += map(payload.chart, years.pyramids(table))
 
     def add_weights(self, weights: Any) -> None:
         if self.areas is None:
@@ -161,6 +169,7 @@ class Contents:
             self._add_charts(charts.of_comparison(result))
         else:
             self.summaries.append(str(result.summary() if hasattr(result, "summary") else result))
+        self._add_pyramids(result)
         for at, (name, table) in enumerate(result.outputs().items()):
             self.add_table(name, table, is_open=at == 0)
 

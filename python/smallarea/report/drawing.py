@@ -78,6 +78,9 @@ def draw_chart(ax: Axes, chart: Chart) -> None:
             axis.set_major_formatter(FuncFormatter(lambda x, _: f"{round(100 * x, 10):z,g}%"))
         elif name not in chart.log:
             axis.set_major_formatter(FuncFormatter(lambda x, _: f"{x:z,.12g}"))
+    if chart.ticks:
+        pattern = "{:.0f}" if chart.ticks == "years" else "{:,.12g}"
+        ax.xaxis.set_major_formatter(FuncFormatter(lambda x, _: pattern.format(abs(x))))
     if chart.whole:
         ax.locator_params(axis="x", integer=True)
     ax.locator_params(axis="x", nbins=6)
@@ -108,6 +111,8 @@ def _draw_layer(ax: Axes, layer: Layer, at: int, chart: Chart, marks: int) -> An
     if layer.kind == "points":
         size, alpha = (9, 0.4) if marks > 300 else (22, 0.7)
         return ax.scatter(x, y, size, alpha=alpha, linewidths=0, **style)
+    if layer.kind == "area":
+        return ax.fill(x, y, alpha=0.6, linewidth=0, **style)[0]
     if layer.kind == "bars":
         height = 0.7 / len(chart.layers)
         bars = ax.barh(y + (at + 0.5) * height - 0.35, x, height, **style)

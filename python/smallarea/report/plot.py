@@ -12,6 +12,7 @@ from smallarea.data.codes import Codes, text_of
 from smallarea.data.read import Source
 from smallarea.data.survey import Survey
 from smallarea.report import charts, drawing, payload, views
+from smallarea.report import years as year_charts
 from smallarea.report.outlines import Outlines
 from smallarea.results.boundaries import Boundaries
 from smallarea.results.estimates import Estimates
@@ -23,7 +24,17 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-__all__ = ["comparison", "convergence", "diagnostics", "intervals", "map", "reliability", "weights"]
+__all__ = [
+    "comparison",
+    "convergence",
+    "diagnostics",
+    "intervals",
+    "map",
+    "pyramids",
+    "reliability",
+    "weights",
+    "years",
+]
 
 MOST_NAMED_AREAS = 40
 
@@ -95,6 +106,26 @@ def intervals(
         upright = len(names) * max((len(name) + 0.5 for name in names), default=0) > 85
         ax.set_xticks(range(1, len(rows) + 1), names, rotation=90 * upright)
     return drawing.figure_of(ax)
+
+
+def years(estimates: Estimates, indicator: str | None = None, *, ax: Axes | None = None) -> Figure:
+    """Draw the areas' estimates as lines through the years, for one indicator: by default the first.
+
+    `indicator` may name a subgroup too, as in "population, age_band=65+".
+    """
+    found = year_charts.lines(estimates, most=None) if isinstance(estimates, Estimates) else ()
+    if not (drawn := {chart.title: chart for chart in found}):
+        raise InputError("Give estimates for several years, such as those from project.")
+    ax = drawing.single(ax, (6.4, 4.2))
+    drawing.draw_chart(ax, drawn[_one_of(drawn, indicator)])
+    return drawing.figure_of(ax)
+
+
+def pyramids(result: Any) -> Figure:
+    """Draw the population by age and sex in the first and last years of `age` or `project`."""
+    if (table := year_charts.pyramid_of(result)) is None or table.empty:
+        raise InputError("Give the result of age, or of project on a survey with 'age' and 'sex'.")
+    return drawing.grid(list(year_charts.pyramids(table)))
 
 
 def diagnostics(result: Any, indicator: str | None = None, **options: Any) -> Figure:

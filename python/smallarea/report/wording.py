@@ -36,6 +36,8 @@ METHODS = {
     "m_quantile": "M-quantile regression, fitted to survey records and applied to a census",
     "logit_mixed": "a logistic mixed model, fitted to survey records and applied to a census",
     "bayes_predict": "Bayesian prediction of the unsampled population",
+    "project": "static ageing, which reweights a survey to each year's projected tables",
+    "age": "dynamic ageing, which takes a synthetic population through births, deaths and moves",
     "calibrated_knn": "nearest-neighbor imputation, calibrated to a survey and a big data set",
 } | dict.fromkeys(
     ["reweight", "synthesize", "gregwt", "raking", "logit", "linear", "anneal"], MICROSIMULATION

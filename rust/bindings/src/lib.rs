@@ -2,6 +2,7 @@
 
 use pyo3::prelude::*;
 
+mod ageing;
 mod calibration;
 mod doorway;
 mod ipf;
@@ -15,6 +16,7 @@ mod unit;
 #[pymodule]
 fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("__version__", env!("CARGO_PKG_VERSION"))?;
+    ageing::register(module)?;
     calibration::register(module)?;
     ipf::register(module)?;
     knn::register(module)?;

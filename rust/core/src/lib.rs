@@ -1,6 +1,7 @@
 //! The numerical kernels of `smallarea`. They work on codes and contiguous arrays, and know
 //! nothing of Python or of labels.
 
+pub mod ageing;
 pub mod calibration;
 pub mod control;
 pub mod dense;

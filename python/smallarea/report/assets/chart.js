@@ -1,7 +1,7 @@
 // Draws a chart that charts.py describes.
 
 // The range of some arrays, with round ticks. `place` maps a value to a share of the axis.
-function axis(arrays, { percent, log, fromZero, ticks: wanted }) {
+function axis(arrays, { percent, log, fromZero, ticks: wanted, style }) {
   const forward = log ? Math.log10 : (value) => value;
   let low = fromZero ? 0 : Infinity, high = -Infinity;
   for (const values of arrays) {
@@ -21,7 +21,7 @@ function axis(arrays, { percent, log, fromZero, ticks: wanted }) {
     const value = log ? 10 ** (at * step) : at * step;
     const unit = (log ? value : step) * (percent ? 100 : 1);
     const decimals = clamp(-Math.floor(Math.log10(unit) + 1e-9), 0, 20);
-    ticks.push({ value, text: formatNumber(value, { decimals, percent }) });
+    ticks.push({ value, text: style === "years" ? String(value) : formatNumber(style ? Math.abs(value) : value, { decimals, percent }) });
   }
   return { ticks, place: (value) => (forward(value) - low) / (high - low) };
 }
@@ -53,7 +53,7 @@ class Chart {
     const { pen, width, height } = prepare(this.canvas), { layers, rows, percent, log, downward } = this.chart;
     const options = (name, ticks) => ({ percent: percent.includes(name), log: log.includes(name), ticks });
     const xs = Object.assign(layers.map((layer) => layer.x), { whole: this.chart.whole });
-    const across = axis(xs, { ...options("x", width / 90), fromZero: rows.length > 0 });
+    const across = axis(xs, { ...options("x", width / 90), fromZero: rows.length > 0, style: this.chart.ticks });
     const ys = layers.flatMap((layer) => [layer.y, ...(layer.ends ?? [])]);
     const up = rows.length
       ? { ticks: rows.map((text, value) => ({ value, text: shorten(pen, text, 110) })), place: (at) => 1 - (at + 0.5) / rows.length }
@@ -118,6 +118,13 @@ class Chart {
     pen.stroke();
   }
 
+  area(pen, { x, y }) {
+    pen.globalAlpha = 0.6;
+    pen.beginPath();
+    x.forEach((_, at) => pen.lineTo(this.x(x[at]), this.y(y[at])));
+    pen.fill();
+  }
+
   guide(pen, layer) {
     pen.setLineDash([5, 4]);
     this.line(pen, layer);
@@ -165,7 +172,7 @@ class Chart {
     this.mark(layer, at);
     if (!layer) return tooltip.hide();
     if (chart.describe) return tooltip.show(event, ...chart.describe(layer, at));
-    const show = (name) => formatNumber(layer[name][at], chart.percent.includes(name) && { decimals: 1, percent: true });
+    const show = (name) => name === "x" && chart.ticks === "years" ? String(layer.x[at]) : formatNumber(layer[name][at], chart.percent.includes(name) && { decimals: 1, percent: true });
     const lines = layer.kind === "bars" ? [[layer.label, show("x")]] : [[chart.x_label, show("x")], [chart.y_label, show("y")]];
     tooltip.show(event, layer.names[at], lines);
   }

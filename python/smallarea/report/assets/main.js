@@ -80,9 +80,11 @@ function showEvidence() {
   ));
 }
 
+const years = DATA.years.map((chart) => new Chart(find("#year-charts"), unpack(chart)));
+
 function draw() {
   maps?.draw();
-  for (const chart of charts) chart.draw();
+  for (const chart of [...years, ...charts]) chart.draw();
 }
 
 function choose(at) {
