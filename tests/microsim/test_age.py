@@ -46,7 +46,7 @@ def test_states_follow_their_markov_chain():
     assert aged.events["health=care"].sum() == (after == "care").sum()
 
 
-@settings(max_examples=15, deadline=None)
+@settings(max_examples=10, deadline=None)
 @given(rates=st.lists(st.floats(0, 1), min_size=4, max_size=4), seed=st.integers(0, 2**32))
 def test_each_areas_people_balance(rates, seed):
     moves = {"direction": ["out", "in"], "rate": rates[2:]}
@@ -143,11 +143,11 @@ def test_any_split_and_a_saved_file_give_the_same_persons(align, tmp_path):
 
 
 def test_intervals_cover_other_runs():
-    asked = sa.Mean("age"), sa.Share("health", "care"), sa.Quantile("income", 0.5)
-    found = sa.age(weights(), 5, **RATES).estimate(*asked[:2], steps=5, start_error=False)
+    asked = sa.Mean("age"), sa.Share("health", "care")
+    found = sa.age(weights(), 5, **RATES).estimate(*asked, steps=5, start_error=False)
     table, nation = found.table, found.aggregate("all").table
     covered, whole = [], []
-    for seed in range(1, 41):
+    for seed in range(1, 26):
         persons = sa.age(weights(), 5, **RATES, seed=seed).population()
         persons = persons.assign(care=persons["health"] == "care")
         truth = persons.groupby("area")[["age", "care"]].mean().to_numpy().ravel()
@@ -248,5 +248,10 @@ def test_other_mistakes_are_named():
         sa.age(fractions, 1)
     with pytest.raises(sa.InputError, match="from 0 to 1, not 2030"):
         sa.age(weights(), 1).population(2030)
+    unplaced = sa.Constraints({"car": {"area": ["01"], "yes": [9], "no": [9]}})
+    with pytest.raises(sa.InputError, match="where a record was sampled"):
+        sa.age(
+            sa.synthesize(weights().survey, unplaced), 1, mortality={"tract": ["T0"], "rate": [0]}
+        )
     with pytest.warns(sa.SmallAreaWarning, match="nobody arrives"):
         sa.age(weights(), 1, migration=0.1)

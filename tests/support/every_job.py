@@ -10,6 +10,7 @@ EVERYONE, _, SAMPLE, _ = jobs.town(sample=150)
 def frames():
     people = EVERYONE.assign(rich=(EVERYONE["income"] > 20) * 1, x=EVERYONE["weight"])
     survey = people[people["id"].isin(SAMPLE["id"])].assign(weight=3.2)
+    survey = survey.assign(age=survey["id"] % 80, sex=survey["id"] // 80 % 2)
     by_area = people.groupby("area", as_index=False)
     areas = by_area[["income", "x", "size"]].mean().assign(v=2.0, w=0.05, people=40)
     areas = areas.assign(b0=range(20, 32), b1=range(34, 22, -1))
@@ -26,6 +27,9 @@ def frames():
         "car": people.value_counts(["area", "car"]).reset_index(),
         "tenure": people.value_counts(["area", "tenure"]).reset_index(),
         "cross": survey.value_counts(["car", "tenure"]).reset_index(),
+        "rates": pd.DataFrame({"age": ["0-49", "50+"], "rate": [0.01, 0.1]}),
+        "changes": pd.DataFrame({"from": ["no"], "to": ["yes"], "rate": [0.1]}),
+        "totals": pd.DataFrame({"year": [2025], "total": [30]}),
         "direct": areas[["area"]].assign(estimate=areas["income"] + 1, mse=2.0),
     }
 
@@ -37,6 +41,7 @@ MEAN = {"indicators": [{"kind": "mean", "column": "income"}]}
 AREA_LEVEL = {"formula": "income ~ x", "data": "areas.csv", "variance": "v"}
 UNIT_LEVEL = {"formula": "income ~ x + car", "census": "census.csv"}
 STEPS = {
+    "persons": {"method": "synthesize", **TABLES},
     "direct": {"method": "direct", **MEAN},
     "synthetic": {"method": "synthetic", "options": UNIT_LEVEL, **MEAN},
 }
@@ -54,6 +59,19 @@ BIG = UNIT_LEVEL | {"big_data": "big.csv"}
 SOUND = {
     "reweight": job(SURVEY, TABLES, MEAN),
     "synthesize": job(SURVEY, TABLES, MEAN),
+    "project": job(
+        SURVEY, TABLES, MEAN, years={"2030": {"car": "car.csv"}}, uprate={"income": 0.02}, base=2025
+    ),
+    "age": job(
+        SURVEY,
+        MEAN,
+        {"estimate": {"runs": 2}},
+        weights={"step": "persons"},
+        years=2,
+        mortality="rates.csv",
+        transitions={"car": "changes.csv"},
+        align={"deaths": "totals.csv"},
+    ),
     "match": job(recipients="census.csv", donors="survey.csv", on=["x"]),
     "ipf": job(seed="cross.csv", margins=MARGINS, by="area"),
     "spree": job(SURVEY, TABLES, outcome="car"),
@@ -103,6 +121,19 @@ UNIT_FAULTS = [{"formula": "income ~ x + rich"}, {"count": "heads"}, {"formula":
 FAULTS = {
     "reweight": [{"bounds": [2, 3]}, {"pool": "street"}, {"method": "logit"}],
     "synthesize": [{"max_uses": 0}, {"acceptable": {"cars": 1}}, {"seed": -1}],
+    "project": [
+        {"years": {"soon": {"car": "car.csv"}}},
+        {"years": {"2030": "car.csv"}},
+        {"years": {"2030": {"tenure": "car.csv"}}},
+        {"uprate": {"pay": 0.02}},
+        {"by": "street"},
+    ],
+    "age": [
+        {"years": -1},
+        {"mortality": 2},
+        {"transitions": {"car": "rates.csv"}},
+        {"align": {"births": "totals.csv"}},
+    ],
     "match": [{"on": ["z"]}, {"k": 1000}, {"method": "exact", "on": ["car"]}],
     "ipf": [{"by": "ward"}, {"smoothing": -1}, {"margins": ["car.csv", "cross.csv"]}],
     "spree": [{"source": "county"}, {"reference": {"car": "van"}}, {"truth": "areas.csv"}],

@@ -67,7 +67,7 @@ def project(
     survey : Survey
     years : dict
         For each year, `Constraints` or the dict of tables that it would take. The first year's
-        describe the smallest areas, and have the geography. Later ones may be for any of its levels.
+        describe the smallest areas, and have the geography. Later ones may be for any level.
     *indicators : Indicator
     uprate : dict, optional
         For each column of amounts, a yearly rate such as 0.02, or an index as ``{year: value}``
@@ -124,7 +124,8 @@ def project(
     )
     calendar, reconcile = Years(uprating, first), first.reconcile
     tables: list[Dated] = []
-    fits, origins = {}, []
+    fits = {}
+    origins: list[tuple[Any, ...]] = []
     for year, own in given.items():
         projected = calendar.read(own if tables else first, year)
         tables = calendar.carried(tables, projected, year) if tables else projected
@@ -151,7 +152,7 @@ def _by_year(years: Any, constraints: Constraints | None, base: int | None) -> d
         raise InputError("Give the tables as a dict by year, such as {2030: constraints}.")
     if constraints is not None and base is None:
         raise InputError("constraints= are the tables of the year base=, which is missing.")
-    given = {} if base is None or constraints is None else {base: constraints}
+    given: dict[int, Any] = {} if base is None or constraints is None else {base: constraints}
     for key, tables in years.items():
         if not text_of(key).isdecimal():
             raise InputError(f"The tables are keyed by year, and {key!r} is not a whole number.")
@@ -183,11 +184,8 @@ def _pyramid(weights: Weights, resources: Resources) -> Iterator[tuple[str, pd.D
     (sexes, of_sex), (ages, of_age) = (Codes.of(x, "the persons", sort=True) for x in (sex, age))
     if not all(map(range_of, ages.text)):
         return
-    cells = [
-        (x, y)
-        for x in range(len(sexes))
-        for y in np.argsort([range_of(t) for t in ages.text], 0)[:, 0]
-    ]
+    rising = sorted(range(len(ages)), key=lambda at: range_of(ages.text[at]) or ())
+    cells = [(x, y) for x in range(len(sexes)) for y in rising]
     common: Any = {"name": "", "bounds": UNBOUNDED, "sizes": np.ones(len(own)), "denominator": None}
     common["records"] = None if survey.persons is None else survey.home
     counts: Any = [

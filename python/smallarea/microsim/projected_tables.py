@@ -107,7 +107,7 @@ class Margin:
         )
 
     def met_by(self, values: Floats, seed: Floats) -> Floats:
-        """A group that had nobody is spread as `seed` is. A blank on either side changes nothing."""
+        """A group that had nobody is spread as `seed` is. A blank changes nothing."""
         units, groups = (
             one_each(self.unit, len(self.targets)).T,
             one_each(self.group, self.targets.shape[1]),
@@ -229,10 +229,8 @@ class Years:
             elif (is_new := (was == 0) & (size > 0)).any():
                 grown = grown.holding(np.where(is_new[:, None], np.nan, grown.values))
             tables.append(grown.holding(_raked(grown, own)))
-        for kind in {x.of_persons for x in before if x.is_complete and x.table.level is areas}:
-            if not any(
-                x.is_complete and x.of_persons == kind and x.table.level is areas for x in tables
-            ):
+        for kind in (False, True):
+            if self._own_sizes(kind, tables) is None and self._own_sizes(kind, before) is not None:
                 tables.append(self._size_table(kind, new_sizes[kind], year))
         # The first table of each kind sets the sizes, so those of the areas themselves come first.
         return sorted(tables, key=lambda dated: dated.table.level is not areas)

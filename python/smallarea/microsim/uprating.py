@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from smallarea.data.codes import Codes, text_of
-from smallarea.data.columns import find_column, numbers
+from smallarea.data.columns import column, find_column, find_name, numbers
 from smallarea.data.read import read
 from smallarea.data.survey import Survey
 from smallarea.runtime.errors import InputError, for_each, real_number, warn
@@ -34,12 +34,12 @@ class Uprating:
         def checked(name: str) -> tuple[str, dict[int, float]]:
             frame: Any = survey.persons if survey.is_of_persons(name, "person") else survey.data
             numbers(frame, name, "the survey", gaps=True)
-            return find_column(frame, name), _factors(given[name], name, base, years)
+            return column(frame, name, "the survey").name, _factors(given[name], name, base, years)
 
         return cls(survey, dict(for_each(checked, given)))
 
     def find(self, name: str) -> str | None:
-        return find_column(pd.DataFrame(columns=list(self.factors)), name)
+        return find_name(self.factors, name)
 
     def at(self, year: int, copies: Mapping[str, tuple[str, int]]) -> Survey:
         """The survey in a year. Each of `copies` is a further column: an amount in another year."""

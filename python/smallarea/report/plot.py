@@ -109,7 +109,7 @@ def intervals(
 
 
 def years(estimates: Estimates, indicator: str | None = None, *, ax: Axes | None = None) -> Figure:
-    """Draw the areas' estimates as lines through the years, for one indicator: by default the first.
+    """Draw the areas' estimates through the years, for one indicator: by default the first.
 
     `indicator` may name a subgroup too, as in "population, age_band=65+".
     """

@@ -9,6 +9,7 @@ import numpy as np
 
 from smallarea.data.columns import column, find_column
 from smallarea.data.read import Source
+from smallarea.data.survey import Survey
 from smallarea.microsim.ageing.events import Tables
 from smallarea.microsim.ageing.persons import Newborns, PersonKinds, own_columns
 from smallarea.microsim.ageing.result import AgedPopulation
@@ -122,11 +123,8 @@ def age(
     names = [inherit] if isinstance(inherit, str) else inherit
     inherited = [column(own_columns(survey), name, "the persons").name for name in names]
     persons = PersonKinds.of(survey, years, _columns(tables, weights, inherited))
-    grid, newborns, mothers = (
-        Grid(base + np.arange(years), geography, persons),
-        Newborns.none(),
-        None,
-    )
+    grid = Grid(base + np.arange(years), geography, persons)
+    newborns, mothers = Newborns.none(), None
     if "births" in tables.vital:
         mothers = persons.female(female, tables.mothers())
         newborns = Newborns.of(survey, persons, inherited, mothers, sex_ratio)
@@ -144,6 +142,14 @@ def age(
     return fit
 
 
+def _is_a_place(survey: Survey, name: str) -> bool:
+    """Whether a column with several values is the same throughout each of the survey's areas."""
+    if survey.area is None or len(survey) < 2 * len(survey.areas[0]) + 20:
+        return False
+    values = survey.data[name]
+    return values.nunique() > 1 and values.groupby(survey.areas[1]).nunique().max() == 1
+
+
 def _columns(tables: Tables, weights: Weights, inherited: list[str]) -> dict[str, list[Any]]:
     """Those that events read or change, by the survey's names, with the states that are entered."""
     survey, own = weights.survey, own_columns(weights.survey)
@@ -157,10 +163,16 @@ def _columns(tables: Tables, weights: Weights, inherited: list[str]) -> dict[str
                     f"Column '{heading}' of {table.name} is not a column of the survey, or a level "
                     f"of the geography. {alternatives(heading, known)}"
                 )
+            if name in survey.data and _is_a_place(survey, name):
+                raise InputError(
+                    f"Column '{heading}' of {table.name} is where a record was sampled, not where "
+                    "its copies live. Make it a level of the tables' geography."
+                )
             columns[name] = []
     for heading, table in tables.transitions.items():
         if find_column(own, heading) is None and find_column(survey.data, heading) is not None:
             raise InputError(f"transitions= changes persons, but '{heading}' describes households.")
-        columns[column(own, heading, "the persons").name] = list(table.column("to").unique())  # type: ignore[union-attr]
+        entered = column(table.conditions, "to", table.name).unique()
+        columns[column(own, heading, "the persons").name] = list(entered)
     unchanging = {find_column(own, "sex"), find_column(own, "age")}
     return {name: columns[name] for name in sorted(columns, key=str) if name not in unchanging}

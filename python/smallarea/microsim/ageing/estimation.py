@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from smallarea.data.codes import Codes
-from smallarea.data.columns import find_column
+from smallarea.data.columns import find_column, find_name
 from smallarea.data.geography import Level, parents
 from smallarea.data.survey import Survey
 from smallarea.indicators.binding import Applied, apply, bind, check_indicators, subgroup_columns
@@ -26,7 +26,7 @@ from smallarea.results.estimates import Estimates, grid_keys
 from smallarea.results.factors import Factors, fingerprint, one_each
 from smallarea.results.joint import JointErrors, mapped
 from smallarea.results.targets import positions
-from smallarea.runtime.arrays import Floats, Ints, divide
+from smallarea.runtime.arrays import Floats, Ints, divide, floats
 from smallarea.runtime.checkpoints import Arrays
 from smallarea.runtime.errors import InputError, whole_number
 from smallarea.runtime.resources import Resources
@@ -102,17 +102,13 @@ class Question:
             for name, values in frames[-1].items():
                 found = pd.Index(known.get(name, values) if is_own else values).dropna().unique()
                 is_amount = found.dtype.kind in "iuf" and len(found) > MOST_CATEGORIES
-                distinct[name] = (
-                    pd.Index([found.min(), found.max()]) if is_amount and name not in by else found
-                )
+                is_cut = is_amount and find_name(by, name) is None
+                distinct[name] = pd.Index([found.min(), found.max()]) if is_cut else found
             rows = np.arange(max([1, *map(len, distinct.values())]))
             columns = {name: x[rows % len(x)] if len(x) else np.nan for name, x in distinct.items()}
             specimens.append(pd.DataFrame(columns, index=rows))
         persons = None if survey.persons is None else frames[1]
-        slim = object.__new__(Survey)
-        vars(slim).update(
-            data=frames[0], persons=persons, household=survey.household, calibrations=()
-        )
+        slim = survey.changed(data=frames[0], persons=persons, replicates=None)
         return cls(model, slim, indicators, level, options, (specimens[0], specimens[1]))
 
     def applied(self, persons: dict[str, Any]) -> tuple[list[Applied], Ints]:
@@ -132,10 +128,8 @@ class Question:
             spare = len(area) + np.arange(len(self.specimens[1])) % len(self.specimens[0])
             home = np.append(np.cumsum(is_first) - 1, spare)
             survey = survey.changed(data=homes, persons=frame, home=home)
-        domain = np.pad(
-            self.level.of_area[area].astype(int), (0, len(survey) - len(area)), constant_values=-1
-        )
-        weights = (domain >= 0) + 0.0 if len(area) else np.ones(len(domain))
+        domain = np.append(self.level.of_area[area], np.full(len(survey) - len(area), -1))
+        weights = floats(domain >= 0) if len(area) else np.ones(len(domain))
         return apply(self.indicators, survey, self.options.by, weights), domain
 
     def subgroups(self) -> list[Codes]:
@@ -158,7 +152,7 @@ class Question:
                 subgroup = subgroup * len(codes) + codes.locate(labels, "by=", "the persons")
             for measure in each.measures:
                 group = measure.of_units(place) * count + subgroup[each.member]
-                weights = (measure.of_units(domain) >= 0) + 0.0
+                weights = floats(measure.of_units(domain) >= 0)
                 values = replace(measure, records=None).values(weights, group, groups)
                 below: Any = getattr(measure, "denominator", None)
                 sizes = np.bincount(group, measure.sizes * (1 if below is None else below), groups)
@@ -207,15 +201,11 @@ def estimate(
     figures = pd.DataFrame(labels, columns=["indicator", *by])
 
     # A part holds whole domains, and whole groups that share totals. A median is the nation's.
-    fitting = [
-        x
-        for x in (model.shared, level)
-        if all(parents(y, x) is not None for y in (model.shared, level))
-    ]
-    is_national = not fitting or any(map(relative_lines, indicators))
-    chunks = starts(
-        weights, Level.whole(geography.areas) if is_national else fitting[0], BATCH_ROWS
-    )
+    outer = min(model.shared, level, key=lambda each: len(each.units))
+    is_nested = all(parents(inner, outer) is not None for inner in (model.shared, level))
+    if not is_nested or any(map(relative_lines, indicators)):
+        outer = Level.whole(geography.areas)
+    chunks = starts(weights, outer, BATCH_ROWS)
     sizes = [size * options.runs for size in chunks.sizes]
     parts = resources.run(measure_runs, question, chunks, "Repeating the years", sizes=sizes)
     domains = [np.unique(level.of_area[areas]) for areas in chunks.batches]
@@ -226,7 +216,7 @@ def estimate(
     start = None
     if options.start_error:
         start = _at_start(replace(weights, survey=survey), indicators, options, resources)
-    described = {
+    attributes = {
         "bounds": {each.name: each.bounds for each in measures},
         "parameters": {"base": model.base, "runs": options.runs},
     }
@@ -237,7 +227,7 @@ def estimate(
         "levels": geography.above(level),
     }
     runs = values[:, occurs].reshape(-1, options.runs)
-    return _assemble(keys, runs, start, pattern, described)
+    return _assemble(keys, runs, start, pattern, attributes)
 
 
 def _at_start(
@@ -252,7 +242,8 @@ def _at_start(
 
     if not (known := list(filter(exists, indicators))):
         return None
-    return weights.estimate(*known, by=options.by, level=options.level, **vars(resources))
+    asked: Any = {"by": options.by, "level": options.level, "spread": "pooled"}
+    return weights.estimate(*known, **asked, **vars(resources))
 
 
 def _assemble(
@@ -260,7 +251,7 @@ def _assemble(
     runs: Floats,
     start: Estimates | None,
     pattern: dict[str, Any],
-    described: dict[str, Any],
+    attributes: dict[str, Any],
 ) -> Estimates:
     is_known = np.isfinite(runs)
     count = is_known.sum(axis=1)
@@ -279,10 +270,7 @@ def _assemble(
     if start is not None and start.errors is not None:
         row = positions(keys, start.table, start.keys, "the start")
         before = start.table.iloc[row]
-        carried, n = (
-            np.nan_to_num(before["mse"].to_numpy()) * (row >= 0),
-            before["n"].to_numpy() * (row >= 0),
-        )
+        carried, n = (np.nan_to_num(before[x].to_numpy()) * (row >= 0) for x in ("mse", "n"))
         picks = one_each(row.clip(0), len(start.table), row >= 0)
         picks.eliminate_zeros()
         terms += mapped(start.errors.matched(start.table).terms, picks)
@@ -290,9 +278,8 @@ def _assemble(
         is_unmet = before["status"].isin(["relaxed", "stopped"]).to_numpy() & (row >= 0)
         status = np.where(is_unmet & (status == "ok"), before["status"], status)
         statement += ", and the error that each figure had at the start, carried forward unchanged"
-        omitted = "any growth in that error" + ", and how areas differ beyond their tables" * (
-            not start.complete
-        )
+        omitted = "any growth in that error"
+        omitted += ", and how areas differ beyond their tables" * (not start.complete)
     mse = between + carried
     spread = divide(between**2, count - 1, 0.0) + carried**2 / freedom
     return Estimates.build(
@@ -304,9 +291,9 @@ def _assemble(
         degrees_of_freedom=divide(mse**2, spread, np.inf),
         errors=JointErrors.of(*terms, own=0.0, **pattern),
         method="age",
-        uncertainty=f"{statement}. The rates and totals are taken as given, and it leaves out {omitted}.",
+        uncertainty=f"{statement}. It leaves out {omitted}. The rates are taken as given.",
         complete=start is not None and start.complete,
         doubts=("some runs",),
         details={"mse_parts": keys.assign(runs=between, start=carried)},
-        **described,
+        **attributes,
     )

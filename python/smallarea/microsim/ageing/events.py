@@ -194,7 +194,7 @@ def _changes(
     heading: str, table: Schedule, totals: Schedule | None, grid: Grid, mark: int
 ) -> Iterator[LifeEvent]:
     """An event for each state that can be entered, at its rate among those not yet moved."""
-    name = find_name(grid.persons.states, heading)
+    name = grid.persons.named(heading)
     states, digit = grid.persons.states[name], grid.persons.digit(name)
 
     def coded(given: Schedule, end: str) -> Ints:
@@ -218,7 +218,7 @@ def _changes(
             f"In {table.name}, the rates out of {distinct.describe(int(row))} add up to "
             f"{stacked[:, excess[0]].sum():g}, which is more than 1."
         )
-    wanted = None if totals is None else coded(totals, "to")
+    wanted: Any = None if totals is None else coded(totals, "to")
     moving = np.unique(destination[destination != origin])
     if totals is not None and (lost := ~np.isin(wanted, moving) & (totals.values > 0)).any():
         raise InputError(

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from smallarea.data.codes import Codes, loosely
-from smallarea.data.columns import column, complete, find_column, numbers, rows_named
+from smallarea.data.columns import column, complete, find_column, named_columns, numbers, rows_named
 from smallarea.data.survey import Survey
 from smallarea.microsim.population import members_in_order
 from smallarea.runtime.arrays import Ints, u32
@@ -76,7 +76,9 @@ class PersonKinds:
         sizes = np.bincount(homes_of(survey), minlength=len(survey))
         members = np.arange(len(own)) if survey.persons is None else members_in_order(survey)
         arrays = ages, kind, members, np.append(0, np.cumsum(sizes)), np.argsort(survey.order)
-        return cls(states, find_column(own, "age"), int(ages.max()) + years + 1, *map(u32, arrays))
+        return cls(
+            states, column(own, "age", where).name, int(ages.max()) + years + 1, *map(u32, arrays)
+        )
 
     def __len__(self) -> int:
         return math.prod(map(len, self.states.values()))
@@ -92,6 +94,10 @@ class PersonKinds:
     @property
     def sex_of_kind(self) -> Ints:
         return u32(self.digit(self.sex_column))
+
+    def named(self, heading: str) -> str:
+        """The column that a table's heading spells."""
+        return named_columns(self.states, [heading], "the persons")[0]
 
     def stride(self, name: str) -> int:
         return math.prod(map(len, list(self.states.values())[: list(self.states).index(name)]))

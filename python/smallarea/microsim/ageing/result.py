@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smallarea.data.columns import find_column
+from smallarea.data.columns import column
 from smallarea.indicators.kinds import Indicator
 from smallarea.microsim.ageing import estimation
 from smallarea.microsim.ageing.events import VITAL
@@ -29,6 +29,11 @@ from smallarea.runtime.resources import Resources
 from smallarea.runtime.work import Work, thread_count
 
 IDS = ["area", "household_id", "person_id"]
+
+
+def _as_batch(frame: pd.DataFrame) -> Any:
+    """Every batch of a file needs the same types, whatever values it happens to hold."""
+    return to_arrow(frame.astype({name: "string" for name in frame if frame[name].dtype == object}))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -97,8 +102,7 @@ class AgedPopulation(Saveable):
         columns: Sequence[str] | None = None,
     ) -> None:
         """Stream `population` to a .parquet or .csv file, without holding it in memory."""
-        frames = self._frames(step, areas, columns, for_file=True)
-        write_batches(map(to_arrow, frames), path)
+        write_batches(map(_as_batch, self._frames(step, areas, columns)), path)
 
     def _step(self, step: Any) -> int:
         step = None if step is None else whole_number("step", step)
@@ -108,38 +112,40 @@ class AgedPopulation(Saveable):
             )
         return self.model.years if step is None else step
 
-    def _frames(
-        self, step: Any, areas: Any, columns: Any, for_file: bool = False
-    ) -> Iterator[pd.DataFrame]:
+    def _frames(self, step: Any, areas: Any, columns: Any) -> Iterator[pd.DataFrame]:
         step, model, survey = self._step(step), self.model, self.weights.survey
         own, chosen = own_columns(survey), self.weights._chosen(areas)
-        names = list(own) if columns is None else [columns] if isinstance(columns, str) else columns
-        for name in names:
-            survey.is_of_persons(name, "person")
-        personal = own[[find_column(own, x) for x in names if find_column(own, x) is not None]]
+        listed = (
+            list(own) if columns is None else [columns] if isinstance(columns, str) else columns
+        )
+        frames = (own if survey.is_of_persons(x, "person") else survey.data for x in listed)
+        names = [
+            column(frame, x, "the survey").name for frame, x in zip(frames, listed, strict=True)
+        ]
         ids, work = self._first_ids(), Work(thread_count(None))
         for start in starts(self.weights, model.shared, BATCH_ROWS, chosen):
             (found,) = model.run(start, 0, [step], work).persons
             kept = np.flatnonzero(np.isin(found["area"], chosen))
             for rows in np.split(kept, range(BATCH_ROWS, len(kept), BATCH_ROWS)):
-                persons = {field: values[rows] for field, values in found.items()}
-                area, values = persons["area"], described(model, personal, persons)
-                if survey.household in values:
-                    values[survey.household] = survey.ids.labels.take(persons["home"])
-                keys = {"area": model.geography.areas.labels.take(area)}
-                for name, (local, held, first, later) in ids.items():
-                    is_new = persons[local] >= held[area]
-                    keys[name] = np.where(is_new, later[area], first[area]) + persons[local]
-                rest = {}
-                for name in (find_column(own, x) or find_column(survey.data, x) for x in names):
-                    shared = None if name in values else survey.data[name].take(persons["home"])
-                    rest[name] = (values[name] if shared is None else shared).array
-                frame = pd.DataFrame(rest, index=range(len(area)))
-                frame = frame.rename(columns=make_way(list(rest), IDS))
-                if for_file:
-                    # Every batch of a file needs the same types, whatever values it happens to hold.
-                    frame = frame.astype({x: "string" for x in frame if frame[x].dtype == object})
-                yield pd.concat([pd.DataFrame(keys), frame], axis=1)
+                yield self._frame({field: x[rows] for field, x in found.items()}, names, ids)
+
+    def _frame(
+        self, persons: dict[str, Any], names: list[str], ids: dict[str, Any]
+    ) -> pd.DataFrame:
+        survey, area = self.weights.survey, persons["area"]
+        keys = {"area": self.model.geography.areas.labels.take(area)}
+        for name, (local, held, first, later) in ids.items():
+            is_new = persons[local] >= held[area]
+            keys[name] = np.where(is_new, later[area], first[area]) + persons[local]
+        own = own_columns(survey)
+        values = described(self.model, own[[name for name in names if name in own]], persons)
+        for name in names:
+            # A baby's donor is from another of the survey's households.
+            source = survey.id if name == survey.household else name
+            if name == survey.household or name not in own:
+                values[name] = survey.data[source].take(persons["home"]).reset_index(drop=True)
+        renamed = make_way(names, IDS)
+        return pd.DataFrame(keys | {renamed.get(name, name): values[name] for name in names})
 
     def _first_ids(self) -> dict[str, tuple[str, Ints, Ints, Ints]]:
         """The kernel's number, and by area how many there were and what to add to old and new."""

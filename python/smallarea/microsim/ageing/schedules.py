@@ -191,8 +191,8 @@ class Grid:
             found = level.units.locate(schedule.conditions[name], where, known)
             axes[1].append(Axis.of_codes(found, len(level.units), level.of_area))
         for heading in schedule.person_columns(self.geography):
-            name = find_name(self.persons.states, heading)
-            codes, digit = self.persons.states[name], self.persons.digit(name)
+            state = self.persons.named(heading)
+            codes, digit = self.persons.states[state], self.persons.digit(state)
             found = codes.find(schedule.conditions[heading])
             is_banded = (found < 0).any() and codes.labels.dtype.kind in "iuf"
             if is_banded and (ranges := schedule.ranges(heading)) is not None:

@@ -132,9 +132,8 @@ class Starts(Sequence[Start]):
         counts = self.weights.selection.counts[areas]
         groups = np.flatnonzero(np.diff(self.level.of_area[areas], prepend=-1, append=-1))
         keys = self.weights.geography.areas.keys()[areas]
-        groups = u32(groups if len(areas) else [0])
         return Start(
-            u32(areas), keys, groups, *map(u32, (counts.indptr, counts.indices, counts.data))
+            u32(areas), keys, *map(u32, (groups, counts.indptr, counts.indices, counts.data))
         )
 
     @property
