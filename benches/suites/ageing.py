@@ -108,9 +108,10 @@ def numpy_years(persons: dict[str, np.ndarray]) -> int:
         babies, arrivals = ({name: x[at] for name, x in persons.items()} for at in hits[:2])
         babies["sex"] = (rng.random(len(hits[0])) < 1.05 / 2.05).astype(np.uint8)
         babies["age"][:], babies["health"][:] = 0, 0
-        homes = np.unique(arrivals["household_id"][arrivals["age"] >= 18])
-        at = np.searchsorted(homes, arrivals["household_id"]).clip(max=len(homes) - 1)
-        is_moved = homes[at] == arrivals["household_id"]
+        homes, at, copied = np.unique(
+            arrivals["household_id"], return_inverse=True, return_counts=True
+        )
+        is_moved = (copied == np.bincount(persons["household_id"])[homes])[at]
         arrivals["household_id"][is_moved] = next_household + at[is_moved]
         next_household += len(homes)
         arrivals["age"] += 1

@@ -137,6 +137,7 @@ def test_any_split_and_a_saved_file_give_the_same_persons(align, tmp_path):
     assert_frame_equal(loaded.population(2), everyone)
     some = everyone[everyone["area"] == "06"].reset_index(drop=True)
     assert_frame_equal(aged.population(areas="06"), some)
+    assert aged.population(areas=[]).empty
     aged.write(tmp_path / "persons.parquet")
     assert_frame_equal(pd.read_parquet(tmp_path / "persons.parquet"), everyone, check_dtype=False)
     assert not sa.age(weights(), 2, **RATES, align=align, seed=1).events.equals(aged.events)
@@ -255,3 +256,20 @@ def test_other_mistakes_are_named():
         )
     with pytest.warns(sa.SmallAreaWarning, match="nobody arrives"):
         sa.age(weights(), 1, migration=0.1)
+
+
+def test_equal_moves_in_and_out_keep_the_number_of_households():
+    aged = sa.age(weights(3_000), 3, migration={"direction": ["in", "out"], "rate": 0.05})
+    assert aged.events.query("year == 2")["households"].sum() == pytest.approx(36_000, rel=0.01)
+
+
+@pytest.mark.parametrize("rate", [0.0004, 1 / 128, 0.3, 0.999])
+def test_many_events_each_have_their_own_rate(rate):
+    states = [f"s{at}" for at in range(10)]
+    changes = {"from": "north", "to": states, "rate": 0.05}
+    aged = sa.age(weights(3_000), 1, mortality=rate, transitions={"language": changes})
+    events, north = aged.events.sum(numeric_only=True), aged.population(0)["language"] == "north"
+    found = events[["deaths", *(f"language={state}" for state in states)]].to_numpy()
+    persons = np.array([len(north), *[north.sum()] * 10])
+    chances = np.array([rate, *[0.05 * (1 - rate)] * 10])
+    assert (abs(found - persons * chances) < 4 * np.sqrt(persons * chances * (1 - chances))).all()

@@ -176,3 +176,9 @@ def test_a_change_between_years_has_its_own_interval(tmp_path):
 def test_bad_input_is_refused_by_name(years, options, message):
     with pytest.raises(sa.InputError, match=message):
         sa.project(survey(), years, INCOME, **options)
+
+
+def test_a_national_projection_is_shared_out():
+    nation = (CAR.sum() * [0.8, 1.3]).to_frame("all").T
+    result = sa.project(survey(), {0: tables(car=CAR), 1: {"car": nation}}, INCOME)
+    assert_as_by_hand(result, 1, tables(car=CAR * [0.8, 1.3]))

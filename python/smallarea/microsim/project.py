@@ -229,11 +229,11 @@ def _joined(
         frames = {year: r.details[name] for year, r in results.items() if name in r.details}
         details[name] = _stacked(frames, sum(key in frame for key in keys))
     statement = (
-        f"{first.uncertainty} The projections are taken as given, so their own error is left out, "
-        "and records are taken to stand for their kind in every year, as they do today."
+        f"{first.uncertainty} Records are taken to stand for their kind in every year, as they do "
+        "today. The projections are taken as given, and their own error is left out."
     )
     if uprating.factors:
-        statement += f" So is the uprating of {listing(uprating.factors)} from {base}."
+        statement += f" So is that of the uprating of {listing(uprating.factors)} from {base}."
     return replace(
         first,
         table=table,

@@ -10,6 +10,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from smallarea.calibration.tables import link_table
 from smallarea.data.codes import Codes
 from smallarea.data.constraints import Constraint, Constraints, Table, align_counts
 from smallarea.data.counts import Counts
-from smallarea.data.geography import Geography, Level, parents, require_parents
+from smallarea.data.geography import WHOLE, Geography, Level, parents, require_parents
 from smallarea.data.survey import Survey
 from smallarea.microsim.uprating import Uprating
 from smallarea.results.factors import one_each
@@ -140,9 +141,11 @@ class Years:
     #: The first year's, which has the geography.
     first: Constraints
 
-    @property
+    @cached_property
     def geography(self) -> Geography:
-        return self.first.geography
+        """With a level for a projection of the whole nation."""
+        given = self.first.geography
+        return given if given.find(WHOLE) else Geography([*given.levels, Level.whole(given.areas)])
 
     def read(self, given: Any, year: int) -> list[Dated]:
         """One year's own tables, placed in the first year's geography."""
@@ -301,6 +304,7 @@ class Years:
         """A carried table of amounts is still fitted in the money of its own year."""
         copies, constraints = {}, copy.copy(self.first)
         constraints.tables, constraints.reconcile = [], reconcile
+        constraints.geography = self.geography
         for dated in tables:
             table, names = dated.table, {}
             for name in table.variables:

@@ -98,6 +98,8 @@ def draw_chart(ax: Axes, chart: Chart) -> None:
         # A ranking fills the plot from side to side, so its legend goes beneath.
         below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.16), "ncols": len(named)}
         place: Any = below if chart.layers[0].kind == "intervals" else {"loc": "best"}
+        if chart.ticks == "years":
+            place = below | {"bbox_to_anchor": (0.5, -0.2), "ncols": 2}
         entries = [handle for handle, _ in named], [label for _, label in named]
         ax.legend(*entries, frameon=False, fontsize=9, **place)
 

@@ -54,7 +54,7 @@ def _lines(title: str, rows: pd.DataFrame, percent: bool) -> Chart:
         for at, color, name in ((-1, LINES[0], "Highest change"), (0, LINES[1], "Lowest change")):
             layers.append(line(ranked[at], color, f"{name}: {text_of(ranked[at])}"))
         layers.append(Layer("line", floats(middle.index), floats(middle), INK, "Median area"))
-    some = f" of {len(shown)}, spread over all {len(ranked):,}" * (len(shown) < len(ranked))
+    some = f": {len(shown)} of the {len(ranked):,} are shown" * (len(shown) < len(ranked))
     caption = f"Each line is an area{some}. The table has the intervals."
     return Chart(
         title, "Year", "Estimate", layers, caption, "y" * percent, whole=True, ticks="years"

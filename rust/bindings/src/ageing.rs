@@ -92,7 +92,6 @@ struct PyModel<'py> {
     newborns: PyNewborns<'py>,
     persons: PyPersons<'py>,
     years: usize,
-    adult: u16,
     seed: u64,
 }
 
@@ -112,7 +111,6 @@ impl PyModel<'_> {
             ages: persons.ages,
             sexes: persons.sexes,
             sex_of_kind: persons.sex_of_kind.as_slice()?,
-            adult: self.adult,
             seed: self.seed,
             run,
             rank: persons.rank.as_slice()?,

@@ -137,7 +137,11 @@ class Question:
         found = []
         for name in subgroup_columns(self.options.by):
             frame = next(x for x in self.specimens[::-1] if find_column(x, name) is not None)
-            found.append(Codes.of(frame[find_column(frame, name)], f"by='{name}'", sort=True)[0])
+            values, is_in_order = (
+                frame[find_column(frame, name)],
+                name == AGE_BAND and bool(self.options.bands),
+            )
+            found.append(Codes.of(values, f"by='{name}'", sort=not is_in_order)[0])
         return found
 
     def measured(self, persons: dict[str, Any], domains: Ints, subgroups: list[Codes]) -> Floats:

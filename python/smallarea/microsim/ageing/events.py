@@ -73,7 +73,7 @@ class Tables:
         rates, changes, totals = together(
             lambda: for_each(lambda name: Schedule.of_rates(given[name], name), given),
             lambda: for_each(lambda name: _read_transitions(columns[name], name), columns),
-            lambda: for_each(lambda x: Schedule.of_totals(align[x], f"align['{x}']"), align),
+            lambda: for_each(lambda x: Schedule.of_totals(align[x], x), align),
         )
         events = {event: table for each in rates for event, table in _by_event(each)}
         changes, aligned = dict(zip(columns, changes, strict=True)), {}

@@ -43,8 +43,9 @@ class Schedule:
         return table
 
     @classmethod
-    def of_totals(cls, source: Any, name: str) -> Schedule:
-        table = cls._read(source, name, "total", "count", "target")
+    def of_totals(cls, source: Any, event: str) -> Schedule:
+        name = f"align['{event}']"
+        table = cls._read(source, name, "total", "count", "target", event)
         if (wrong := (table.values < 0) | (table.values % 1 != 0)).any():
             raise InputError(
                 f"In {name}, the total for {table.describe(int(wrong.argmax()))} is "

@@ -35,8 +35,6 @@ class AgeingModel:
     years: int
     base: int
     seed: int
-    #: An arrival of this age or more starts a household.
-    adult: int = 18
 
     def run(self, start: Start, number: int, kept: Sequence[int], work: Work) -> Run:
         counts, pyramids, persons, refusal = _core.age(self, start, number, list(kept), work)
@@ -130,7 +128,7 @@ class Starts(Sequence[Start]):
         assert self.weights.selection is not None
         areas = self.batches[at]
         counts = self.weights.selection.counts[areas]
-        groups = np.flatnonzero(np.diff(self.level.of_area[areas], prepend=-1, append=-1))
+        groups = np.flatnonzero(np.diff(self.level.of_area[areas], prepend=-1, append=-2))
         keys = self.weights.geography.areas.keys()[areas]
         return Start(
             u32(areas), keys, *map(u32, (groups, counts.indptr, counts.indices, counts.data))

@@ -1,8 +1,7 @@
 //! One area's persons, and what a year does to them.
 
-use rustc_hash::FxHashMap;
-
 use super::model::{Effect, Event, Model, Refusal, Start};
+use super::screen::{LANES, Screen, escapes, hash, suspects, uniform};
 use crate::random::mix;
 
 /// Persons and households are numbered within their area, in the order that they appeared.
@@ -36,15 +35,10 @@ pub(super) struct Area {
     sizes: Vec<u32>,
     /// For each event, the positions of those it happens to this year.
     pub chosen: Vec<Vec<u32>>,
+    /// And of those it may happen to, with the first bits of their draws.
+    suspected: Vec<Vec<(u32, u8)>>,
     pub counts: Vec<u32>,
     pub snapshots: Vec<Snapshot>,
-}
-
-/// Uniform on [0, 1).
-#[inline]
-pub(super) fn uniform(salt: u64, id: u32) -> f64 {
-    let bits = mix([salt.wrapping_add(u64::from(id).wrapping_mul(0x9e37_79b9_7f4a_7c15))]);
-    ((bits >> 11) as i64) as f64 / (1_u64 << 53) as f64
 }
 
 impl Area {
@@ -52,7 +46,17 @@ impl Area {
         let span = start.rows[at] as usize..start.rows[at + 1] as usize;
         let mut held: Vec<_> = span.map(|i| (model.rank[start.homes[i] as usize], i)).collect();
         held.sort_unstable_by_key(|&(rank, _)| rank);
-        let (mut persons, mut homes, mut sizes) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut households, mut count) = (0, 0);
+        for &(_, entry) in &held {
+            let (ends, copies) =
+                (&model.first_member[start.homes[entry] as usize..], start.copies[entry] as usize);
+            households += copies;
+            count += copies * (ends[1] - ends[0]) as usize;
+        }
+        // A nation may be held at once, so it gets room to grow but not to double.
+        let mut persons = Vec::with_capacity(count + count / 8);
+        let (mut homes, mut sizes) =
+            (Vec::with_capacity(households), Vec::with_capacity(households));
         for (_, entry) in held {
             let home = start.homes[entry];
             let ends = &model.first_member[home as usize..];
@@ -67,8 +71,6 @@ impl Area {
                 sizes.push(members.len() as u32);
             }
         }
-        // A nation may be held at once, so it gets room to grow but not to double.
-        persons.shrink_to(persons.len() + persons.len() / 8);
         Self {
             position: start.areas[at] as usize,
             key: mix([model.seed, model.run, start.keys[at]]),
@@ -77,6 +79,7 @@ impl Area {
             homes,
             sizes,
             chosen: vec![Vec::new(); model.events.len()],
+            suspected: vec![Vec::new(); model.events.len()],
             counts: Vec::with_capacity(model.years * (model.events.len() + 2)),
             snapshots: Vec::new(),
         }
@@ -90,25 +93,56 @@ impl Area {
         Refusal::Uncovered { event, step, area: self.position, age: person.age, kind: person.kind }
     }
 
+    /// Finds those whom each of the year's events may happen to.
+    pub fn screen(&mut self, screen: &Screen, step: usize) {
+        const BLOCK: usize = 256;
+        let mut found = [(0_u32, 0_u64, 0_u64); BLOCK];
+        let groups = screen.bounds.iter().zip(self.suspected.chunks_mut(LANES));
+        for (group, (bounds, suspected)) in groups.enumerate() {
+            let salt = mix([self.key, step as u64, group as u64]);
+            for (block, persons) in self.persons.chunks(BLOCK).enumerate() {
+                // Without a branch for each person, which could not be predicted.
+                let mut count = 0;
+                for (at, person) in persons.iter().enumerate() {
+                    let cell = person.kind as usize * screen.stride + usize::from(person.age);
+                    let draws = hash(salt, person.id);
+                    let lanes = suspects(draws, bounds[cell]);
+                    found[count % BLOCK] = ((block * BLOCK + at) as u32, draws, lanes);
+                    count += usize::from(lanes != 0);
+                }
+                for &(at, draws, mut lanes) in &found[..count] {
+                    while lanes != 0 {
+                        let lane = lanes.trailing_zeros() as usize / 8;
+                        suspected[lane].push((at, (draws >> (8 * lane)) as u8));
+                        lanes &= lanes - 1;
+                    }
+                }
+            }
+        }
+    }
+
     /// Gives each person the event at their own rate.
     pub fn decide(&mut self, model: &Model, number: usize, step: usize) -> Result<(), Refusal> {
         let event = &model.events[number];
         let (rates, salt) = (event.rates.block(step, self.position), self.salt(event, step));
-        let mut chosen = std::mem::take(&mut self.chosen[number]);
-        for (at, person) in self.persons.iter_mut().enumerate() {
+        let (suspected, chosen) = (&self.suspected[number], &mut self.chosen[number]);
+        chosen.resize(suspected.len(), 0);
+        let mut count = 0;
+        for &(at, first_bits) in suspected {
+            let person = &mut self.persons[at as usize];
             let rate = rates[event.rates.cell(person.age, person.kind)];
-            // A missing rate fails this test too, so the usual case takes one comparison.
-            if uniform(salt, person.id) >= rate || person.marks & event.excluded != 0 {
-                continue;
-            }
-            if rate.is_nan() {
+            let happens = !escapes(first_bits, uniform(salt, person.id), rate)
+                & (person.marks & event.excluded == 0);
+            if rate.is_nan() && happens {
                 let person = *person;
                 return Err(self.uncovered(number, step, &person));
             }
-            person.marks |= event.mark;
-            chosen.push(at as u32);
+            person.marks |= event.mark * u16::from(happens);
+            chosen[count] = at;
+            count += usize::from(happens);
         }
-        self.chosen[number] = chosen;
+        chosen.truncate(count);
+        self.suspected[number].clear();
         Ok(())
     }
 
@@ -122,7 +156,7 @@ impl Area {
                 Effect::Birth => {
                     self.bear(model, self.salt(event, step), positions, &mut newcomers)
                 }
-                Effect::Arrival => self.receive(model, positions, &mut newcomers),
+                Effect::Arrival => self.receive(positions, &mut newcomers),
                 Effect::Leave | Effect::Change(_) => {}
             }
         }
@@ -170,21 +204,20 @@ impl Area {
         }));
     }
 
-    /// Copies of one household's members live together, in a new household if any is an adult.
-    fn receive(&mut self, model: &Model, originals: &[u32], newcomers: &mut Vec<Person>) {
-        let mut moved_to = FxHashMap::default();
+    /// Arrivals mirror departures: a household is added only where a whole one is copied.
+    fn receive(&mut self, originals: &[u32], newcomers: &mut Vec<Person>) {
+        let first = newcomers.len();
         let copies = originals.iter().map(|&at| self.persons[at as usize]);
-        for adult in copies.clone().filter(|person| person.age >= model.adult) {
-            moved_to.entry(adult.household).or_insert_with(|| {
-                self.homes.push(self.homes[adult.household as usize]);
+        newcomers.extend(copies.map(|person| Person { age: person.age + 1, ..person }));
+        newcomers[first..].sort_unstable_by_key(|person| (person.household, person.id));
+        for members in newcomers[first..].chunk_by_mut(|a, b| a.household == b.household) {
+            let original = members[0].household as usize;
+            if members.len() == self.sizes[original] as usize {
+                members.iter_mut().for_each(|person| person.household = self.homes.len() as u32);
+                self.homes.push(self.homes[original]);
                 self.sizes.push(0);
-                self.homes.len() as u32 - 1
-            });
+            }
         }
-        newcomers.extend(copies.map(|person| {
-            let household = moved_to.get(&person.household).copied().unwrap_or(person.household);
-            Person { household, age: person.age + 1, ..person }
-        }));
     }
 
     pub fn tally(&self, model: &Model, pyramid: &mut [u64]) {

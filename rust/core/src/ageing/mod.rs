@@ -1,13 +1,14 @@
 //! Dynamic ageing of a whole-number population, a year at a time.
 //!
 //! Every event is decided on the population as it stood at the start of the year, and then all are
-//! applied. A year costs O(persons × events). A person's draw is a hash of the seed, the area, the
+//! applied. A year costs O(persons + events that happen). A person's draw is a hash of the seed, the area, the
 //! year, the event and the person's number, so it depends neither on how areas are split among
 //! threads nor on what happens to anybody else.
 
 mod alignment;
 mod area;
 mod model;
+mod screen;
 
 use rayon::prelude::*;
 
@@ -15,6 +16,7 @@ use crate::{Control, Result};
 use area::Area;
 pub use area::{Person, Snapshot};
 pub use model::{Effect, Event, Lookup, Model, Newborns, Refusal, Start};
+use screen::Screen;
 
 /// What became of some areas, in their order.
 #[derive(Default)]
@@ -35,6 +37,7 @@ pub struct History {
 /// [`crate::Error::Invalid`] if the arrays do not fit together, and [`crate::Error::Cancelled`].
 pub fn age(model: &Model, start: &Start, kept: &[u32], control: &Control) -> Result<History> {
     model.validate(start)?;
+    let screen = Screen::new(model, start);
     let empty = || History {
         pyramids: vec![0; (model.years + 1) * model.sexes * model.ages],
         ..History::default()
@@ -43,7 +46,7 @@ pub fn age(model: &Model, start: &Start, kept: &[u32], control: &Control) -> Res
         .try_fold(empty, |mut history, ends| {
             if history.refusal.is_none() {
                 let areas = (ends[0]..ends[1]).map(|at| Area::new(model, start, at as usize));
-                age_group(model, areas.collect(), kept, &mut history, control)?;
+                age_group(model, &screen, areas.collect(), kept, &mut history, control)?;
             }
             Ok(history)
         })
@@ -61,6 +64,7 @@ pub fn age(model: &Model, start: &Start, kept: &[u32], control: &Control) -> Res
 /// Areas that share totals go through the years together.
 fn age_group(
     model: &Model,
+    screen: &Screen,
     mut areas: Vec<Area>,
     kept: &[u32],
     history: &mut History,
@@ -76,6 +80,7 @@ fn age_group(
         if step == model.years {
             break;
         }
+        each(&mut areas, |area| area.screen(screen, step));
         for event in 0..model.events.len() {
             control.check()?;
             history.refusal = decide(model, &mut areas, event, step);
@@ -83,7 +88,7 @@ fn age_group(
                 return Ok(());
             }
         }
-        areas.par_iter_mut().for_each(|area| area.advance(model, step));
+        each(&mut areas, |area| area.advance(model, step));
     }
     control.advance(areas.len());
     for area in areas {
@@ -93,9 +98,19 @@ fn age_group(
     Ok(())
 }
 
+fn each(areas: &mut [Area], work: impl Fn(&mut Area) + Send + Sync) {
+    match areas {
+        [area] => work(area),
+        _ => areas.par_iter_mut().for_each(work),
+    }
+}
+
 fn decide(model: &Model, areas: &mut [Area], event: usize, step: usize) -> Option<Refusal> {
     if model.events[event].alignment.is_some() {
         return alignment::decide(model, areas, event, step).err();
     }
-    areas.par_iter_mut().find_map_first(|area| area.decide(model, event, step).err())
+    match areas {
+        [area] => area.decide(model, event, step).err(),
+        _ => areas.par_iter_mut().find_map_first(|area| area.decide(model, event, step).err()),
+    }
 }

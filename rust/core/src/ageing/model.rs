@@ -83,8 +83,6 @@ pub struct Model<'a> {
     pub ages: usize,
     pub sexes: usize,
     pub sex_of_kind: &'a [u32],
-    /// An arrival of this age or more starts a household. A younger one joins one.
-    pub adult: u16,
     pub seed: u64,
     pub run: u64,
     /// For each survey household: its place in the order of ids, and where its members begin.
@@ -125,7 +123,9 @@ impl Model<'_> {
             ends.is_sorted() && ends.last().is_some_and(|&end| end as usize == total)
         };
         let (kinds, areas) = (self.sex_of_kind.len(), start.areas.len());
-        let survey = self.ages <= usize::from(u16::MAX)
+        let survey = kinds > 0
+            && self.ages > 0
+            && self.ages <= usize::from(u16::MAX)
             && below(self.age, self.ages.saturating_sub(self.years))
             && below(self.kind, kinds)
             && below(self.sex_of_kind, self.sexes)
