@@ -26,6 +26,8 @@ def tables_of(result):
         tables["means"] = result.estimate(
             sa.Mean("income"), sa.Mean("years"), level="district"
         ).table
+    if isinstance(result, sa.AgedPopulation):
+        tables["persons"] = result.population(areas="A002")
     return {name: table for name, table in tables.items() if len(table)}
 
 
@@ -75,7 +77,13 @@ def examples():
         country.population.value_counts(["area", name]).reset_index() for name in ("size", "work")
     ]
     direct, census = sa.direct(survey, mean), country.population.drop(columns="income")
+    members = persons.assign(age=persons["years"] // 2, sex=["f", "m"] * 60, health="good")
+    whole = sa.synthesize(sa.Survey(data, "weight", "id", persons=members), constraints)
+    changes = {"health": {"from": ["good"], "to": ["poor"], "rate": [0.2]}}
+    moves = {"direction": ["in", "out"], "rate": 0.1}
+    rates = {"mortality": 0.1, "fertility": 0.1, "migration": moves, "transitions": changes}
     return {
+        "age": sa.age(whole, 2, **rates, align={"deaths": {"total": [20]}}),
         "reweight": weights,
         "synthesize": sa.synthesize(survey, constraints, acceptable=0),
         "estimates": weights.estimate(mean),
