@@ -40,6 +40,8 @@ class Linked:
     geography: Geography
     #: A row for each total that disagreed with its area's size.
     reconciled: pd.DataFrame
+    #: For each table of which anything was set aside, a sentence that says what and why.
+    left_out: tuple[str, ...] = ()
 
     @property
     def size(self) -> Floats:
@@ -82,6 +84,8 @@ def link(survey: Survey, constraints: Constraints, *, needs_size: bool = True) -
         raise InputError("Expected Constraints. Wrap the tables first: sa.Constraints({...}).")
     tables = for_each(partial(link_table, survey), constraints.tables)
     areas = constraints.geography.levels[0]
+    if not any(table.level is areas for table in tables):
+        raise InputError("At least one table must describe the smallest areas, to size them.")
     reconciliation = Reconciliation(constraints.reconcile)
     size = None
     for of_persons in (False, True):
@@ -124,7 +128,11 @@ def _reconcile(tables: list[LinkedTable], areas: Level, how: Reconciliation) -> 
 
 
 def _size_table(survey: Survey, areas: Level, size: Floats, of_persons: bool) -> LinkedTable:
-    each = np.bincount(survey.home, minlength=len(survey)) if of_persons else np.ones(len(survey))
+    each = (
+        np.bincount(survey.home, survey.person_factors, len(survey))
+        if of_persons
+        else np.ones(len(survey))
+    )
     matrix = sparse.csr_array(floats(each)[:, None])
     label = "persons" if of_persons else "records"
     return LinkedTable(SIZE, areas, [label], matrix, size[:, None], np.inf, of_persons, True)

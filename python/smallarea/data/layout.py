@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from smallarea.data import roles
+from smallarea.data import long_tables, roles
 from smallarea.data.codes import Codes, text_of
 from smallarea.data.columns import find_name, named_columns, numbers
 from smallarea.data.counts import Counts
@@ -21,6 +21,7 @@ from smallarea.data.numerals import WITHHELD
 from smallarea.data.pruning import choices, prune, total_labels
 from smallarea.data.read import Reading
 from smallarea.data.roles import COUNT_NAMES, Context, holds_labels
+from smallarea.data.table_structure import TableStructure
 from smallarea.runtime.arrays import Flags, Floats, Ints
 from smallarea.runtime.errors import InputError, listing
 
@@ -39,20 +40,32 @@ def parse_counts(reading: Reading, context: Context) -> Counts:
         reading = reading.renamed(dict(zip(old, options.rename.values(), strict=True)))
     names, dropped = list(reading.frame.columns), []
     for wanted in options.drop:
-        found = roles.meant(wanted, reading.frame.columns, reading.headings)
-        names = [name for name in names if name not in found]
-        dropped += [] if found else [wanted]
+        meant = roles.meant(wanted, reading.frame.columns, reading.headings)
+        names = [name for name in names if name not in meant]
+        dropped += [] if meant else [wanted]
     if len(names) < 2:
         raise InputError(f"drop= leaves no counts in {context.where}.")
     read = _areas_across if options.areas_in == "columns" else _areas_down
-    counts = prune(read(reading, names, context), reading.headings, dropped, context)
-    if NO_CODE in counts.units.labels[[0, -1]].tolist():
-        raise InputError(f"One row of {context.where} has no area code. Fill it in, or remove it.")
-    context.announce()
-    return counts.in_order()
+    counts, kinds = read(reading, names, context)
+    counts = prune(counts, reading.headings, dropped, kinds, context)
+    if (
+        counts.units is not context.known
+        and (blank := _matching(counts.units.labels.to_series(), r"\(blank\)$")).any()
+    ):
+        raise InputError(
+            f"A row of {context.where} has no area code, and is no total of others: "
+            f"{listing(counts.units.labels[blank])}. Fill it in, or remove it."
+        )
+    counts, found = counts.in_order(), context.found
+    found.areas = len(counts.units)
+    for variable, codes in zip(context.variables, counts.categories, strict=True):
+        found.categories[variable] = codes.labels.tolist()
+    found.announce()
+    return counts
 
 
-def _areas_down(reading: Reading, names: list[Any], context: Context) -> Counts:
+def _areas_down(reading: Reading, names: list[Any], context: Context) -> tuple[Counts, list[Ints]]:
+    """The counts, and each way in which a column sorts the areas into what may be levels."""
     found = {variable: find_name(names, variable) for variable in context.variables}
     taken = {*found.values(), *(set(reading.frame.columns) - set(names))}
     area = roles.area_column(reading, context, taken)
@@ -63,16 +76,31 @@ def _areas_down(reading: Reading, names: list[Any], context: Context) -> Counts:
         if n is not None and (len(found) > 1 or holds_labels(reading.frame[n]))
     ]
     reading = _chosen_rows(_filled_down(reading, [area, *worded]), context)
+    reading = _named_after_parents(reading, area)
     matched = None if context.options.drop_areas else _known_units(reading.labels(area), context)
     if matched is None:
         reading = _without_areas(reading, area, context)
     labels = reading.labels(area)
     units, unit = matched or _known_units(labels, context) or _units(labels, context)
     rest = [name for name in names if name != area]
-    down = _variables_down(reading, rest, found, len(units), unit, context)
+    down = _variables_down(reading, rest, found, len(units), context)
+    beside = [name for name in rest if name not in down.values()]
+    is_long = len(unit) >= 1.5 * len(units) or context.options.layout == "long"
+    is_plain = len(down) == len(found) and len(beside) == 1
+    if (
+        is_long
+        and not is_plain
+        and context.options.layout != "wide"
+        and len(rest) <= long_tables.MOST_COLUMNS
+    ):
+        down, beside, rows = long_tables.arrange(reading, rest, unit, down, context)
+        if not rows.all():
+            reading = reading.of_rows(rows)
+            labels = reading.labels(area)
+            units, unit = _known_units(labels, context) or _units(labels, context)
     across = [variable for variable in context.variables if variable not in down]
     rest = [name for name in rest if name not in down.values()]
-    headers = _headers(reading, rest, area, across, context)
+    headers = _headers(reading, beside, area, across, context)
     coded = {
         v: Codes.of(reading.labels(name), f"'{v}' in {context.where}") for v, name in down.items()
     }
@@ -91,10 +119,22 @@ def _areas_down(reading: Reading, names: list[Any], context: Context) -> Counts:
         # A combination that a long table leaves out has nobody in it.
         given, values = values, np.zeros((len(units), len(cells)))
         values[unit[:, None], cell] = given
-    return Counts(units, categories, cells, values)
+    context.found.area, context.found.layout = area, "long" if down else "wide"
+    described = (
+        []
+        if units is context.known
+        else list(pd.Index(rest, dtype=object).difference(headers, sort=False)[:12])
+    )
+    first = np.unique(unit, return_index=True)[1] if described else unit
+    kinds = [
+        pd.factorize(reading.labels(n).iloc[first], use_na_sentinel=False)[0] for n in described
+    ]
+    return Counts(units, categories, cells, values), kinds
 
 
-def _areas_across(reading: Reading, names: list[Any], context: Context) -> Counts:
+def _areas_across(
+    reading: Reading, names: list[Any], context: Context
+) -> tuple[Counts, list[Ints]]:
     where, variables = context.where, context.variables
     found = [find_name(names, variable) for variable in variables]
     is_label = (n in found or holds_labels(reading.frame[n]) for n in names[1:])
@@ -104,7 +144,7 @@ def _areas_across(reading: Reading, names: list[Any], context: Context) -> Count
     headers = headers[~_named_rows(headers, context.options.drop_areas, where)]
     if context.options.subtotals:
         totals = _matching(headers, TOTAL)
-        context.leave_out(headers[totals].tolist(), "totals of other areas")
+        context.found.leave_out(headers[totals].tolist(), "totals of other areas")
         headers = headers[~totals]
     if headers.empty:
         raise InputError(f"There are no columns of counts in {where}.")
@@ -127,7 +167,8 @@ def _areas_across(reading: Reading, names: list[Any], context: Context) -> Count
         )
     values = _matrix(reading.frame, headers.tolist(), where, _joined(labels))
     units = Codes.distinct(headers.tolist(), f"the areas of {where}")
-    return Counts(units, categories, cells, values[np.argsort(cell)].T)
+    context.found.layout = "areas as columns"
+    return Counts(units, categories, cells, values[np.argsort(cell)].T), []
 
 
 def _joined(labels: list[pd.Series]) -> pd.Series:
@@ -148,6 +189,18 @@ def _filled_down(reading: Reading, names: list[Any]) -> Reading:
         if alike and starts[0] == 0 and blocks[0] > 1:
             reading = reading.with_labels(name, labels.iloc[np.repeat(starts, blocks)])
     return reading
+
+
+def _named_after_parents(reading: Reading, area: Any) -> Reading:
+    """A region's own row has no district. It is named for now, to be found a total or refused."""
+    labels, at = reading.labels(area), reading.frame.columns.get_loc(area)
+    if not at or not labels.hasnans:
+        return reading
+    parents = reading.labels(reading.frame.columns[at - 1])
+    if parents[labels.isna()].hasnans or parents.is_unique:
+        return reading
+    named = parents.astype(str) + f" {NO_CODE}"
+    return reading.with_labels(area, labels.astype(object).where(labels.notna(), named))
 
 
 def _named_rows(labels: pd.Series, wanted: Collection[Any], where: str) -> Flags:
@@ -184,12 +237,21 @@ def _without_areas(reading: Reading, area: Any, context: Context) -> Reading:
     unwanted = _named_rows(labels, options.drop_areas, context.where)
     if options.subtotals:
         totals = _matching(labels, TOTAL) & ~unwanted
-        context.leave_out(labels[totals].unique(), "totals of other areas")
+        context.found.leave_out(labels[totals].unique(), "totals of other areas")
         for name in reading.frame.columns[:4].drop([area, *context.variables], errors="ignore"):
             names = reading.frame[name]
             named = _matching(names, TOTAL) & ~unwanted & ~totals
             if named.sum() == 1 and names.is_unique and labels.dropna().is_unique:
-                context.leave_out(names[named].tolist(), "totals of other areas")
+                context.found.leave_out(names[named].tolist(), "totals of other areas")
+                totals = totals | named
+        after = reading.frame.columns[reading.frame.columns.get_loc(area) + 1 :][:1]
+        for name in after if not labels.is_unique else ():
+            # The name beside a code, as where every region's total has the district code 000.
+            named = _matching(reading.frame[name], TOTAL) & ~unwanted & ~totals
+            if named.any() and not named.all() and roles.is_alike(reading.frame, area, name):
+                context.found.leave_out(
+                    reading.frame[name][named].unique(), "totals of other areas"
+                )
                 totals = totals | named
         unwanted = unwanted | totals
     if unwanted.all():
@@ -223,7 +285,6 @@ def _variables_down(
     names: list[Any],
     found: dict[Any, Any],
     areas: int,
-    unit: Ints,
     context: Context,
 ) -> dict[Any, Any]:
     """The variables whose categories are in a column, and that column."""
@@ -237,18 +298,7 @@ def _variables_down(
             return False
         return bool(layout or len(found) > 1 or has_count or repeats or holds_labels(frame[name]))
 
-    down = {variable: name for variable, name in found.items() if runs_down(name)}
-    missing = [variable for variable in found if variable not in down]
-    if len(missing) == 1 and layout != "wide" and (repeats or layout == "long"):
-        free = [n for n in names if n not in down.values() and str(n).casefold() not in COUNT_NAMES]
-        counted = [name for name in free if not holds_labels(frame[name])]
-        if has_count or len(counted) == 1:
-            free = free if has_count else [name for name in free if name not in counted]
-            free = [name for name in free if frame[name].groupby(unit).nunique().max() > 1]
-            worded = [name for name in free if holds_labels(frame[name])]
-            if len(worded or free) == 1:
-                down[missing[0]] = (worded or free)[0]
-    return down
+    return {variable: name for variable, name in found.items() if runs_down(name)}
 
 
 def _headers(
@@ -261,7 +311,9 @@ def _headers(
     if len(across) == 1 and across[0] in chosen:
         wanted = {roles.the_one_meant(k, names, reading.headings, where) for k in chosen[across[0]]}
         if context.options.remainder is not None:
-            counts = roles.count_columns(reading, names, area, replace(context, left_out=[]))
+            counts = roles.count_columns(
+                reading, names, area, replace(context, found=TableStructure(where))
+            )
             for pattern in (TOTAL, PERHAPS_TOTAL):
                 wanted |= set(
                     np.array(counts, object)[total_labels(counts, reading.headings, pattern)]
@@ -274,8 +326,8 @@ def _headers(
     if not across and len(headers) != 1:
         raise InputError(
             f"As a long table, {where} needs one column of counts beside its areas and "
-            f"variables, but it has {listing(headers) or 'none'}. Call that column 'count', or "
-            "give rename={heading: 'count'}."
+            f"variables, but it has {listing(headers) or 'none'}. Choose one with Table's option "
+            f"rename={ {next(iter(headers), 'heading'): 'count'}!r}."
         )
     if not headers:
         raise InputError(
@@ -297,6 +349,10 @@ def _headed(reading: Reading, headers: list[Any], across: list[Any], context: Co
             for variable in across
         }
     parts = [reading.headings.get(name, (name,)) for name in headers]
+    if len(set(map(len, parts))) == 1 and len(parts[0]) > len(across):
+        # A heading over every column, such as the year, is no variable.
+        varied = [row for row in zip(*parts, strict=True) if len(set(row)) > 1]
+        parts = list(zip(*varied, strict=True)) or parts
     if max(map(len, parts)) != len(across):
         missing = [v for v in across if find_name(reading.frame.columns, v) is None] or across
         raise InputError(
@@ -332,7 +388,7 @@ def _refuse_repeats(
         advice = (
             f"The rows differ in {listing(differ)}: choose among them with where=, or give rename= "
             "to name such a column as the survey does. If the areas are columns, give "
-            "areas_in='columns'."
+            "areas_in='columns'. If they are in another column, name it with area=."
         )
     raise InputError(
         f"In {context.where}, {listing(units.labels[np.unique(unit[repeated])])} appears more than "
