@@ -58,7 +58,8 @@ def combined(results: Sequence[Estimates], weights: pd.DataFrame, **attributes: 
     """The weighted mean of `results`, in the rows of the first.
 
     `weights` has a row for each indicator and a column for each result. The MSE is that of their
-    mixture: the mean of their own, and the spread between them.
+    mixture: the mean of their own, and the spread between them. The first has the fullest account
+    of the errors, so the mean of their own is taken to be no less than its.
     """
     first, heaviest = results[0], weights.max().to_numpy()
     is_complete = all(r.complete for r, w in zip(results, heaviest, strict=True) if w > HEAVY)
@@ -73,6 +74,9 @@ def combined(results: Sequence[Estimates], weights: pd.DataFrame, **attributes: 
         def mean(values: Floats) -> Floats:
             return np.where(shares > 0, shares * values, 0.0).sum(axis=1)
 
+        def own(squares: Floats) -> Floats:
+            return np.fmax(mean(squares), squares[:, 0])
+
         low, high = np.array(
             [first.bounds.get(n, (-np.inf, np.inf)) for n in table["indicator"].unique()]
         ).T
@@ -81,7 +85,7 @@ def combined(results: Sequence[Estimates], weights: pd.DataFrame, **attributes: 
         gaps = np.where(shares > 0, (estimate - center[:, None]) * np.sqrt(shares), 0.0)
         between = (gaps**2).sum(axis=1)
         below, above = (
-            np.sqrt(mean((end - estimate) ** 2) + NORMAL_QUANTILE**2 * between)
+            np.sqrt(own((end - estimate) ** 2) + NORMAL_QUANTILE**2 * between)
             for end in (lower, upper)
         )
         # Where a candidate allows for an area with no case, so does the whole.
@@ -95,7 +99,7 @@ def combined(results: Sequence[Estimates], weights: pd.DataFrame, **attributes: 
         rows = {"n": table["n"].to_numpy(), "status": table["status"].to_numpy(), "errors": errors}
         interval = center - below, center + above
         return Estimates.build(
-            table[first.keys], center, mean(mse) + between, interval=interval, **rows, **attributes
+            table[first.keys], center, own(mse) + between, interval=interval, **rows, **attributes
         )
 
     result, details = mixed([each.table for each in results], first.errors), dict(first.details)

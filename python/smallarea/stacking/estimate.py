@@ -238,8 +238,9 @@ def _answer(question: Question, fits: list[Any], seed: int) -> Estimates:
     table = pd.DataFrame(rows, columns=columns)
     weights_by = table.pivot(index="indicator", columns="candidate", values="weight").fillna(0.0)
     note = (
-        "The MSE is the weighted mean of the candidates' own, plus the spread between their "
-        "estimates, so it includes the choice among them. It assumes that the census is exact."
+        "The MSE is the weighted mean of the candidates' own, or the first's if that is more, plus "
+        "the spread between their estimates. So it includes the choice among them. It assumes that "
+        "the census is exact."
     )
     chosen = {
         "method": "estimate",

@@ -139,7 +139,7 @@ struct Normal<'a> {
 impl Normal<'_> {
     /// The exponential of its error, with weights: the trapezoid rule, which is right to 1e-5 here.
     fn nodes(self) -> Vec<(f64, f64)> {
-        let step = (1.6 / self.deviation).clamp(0.05, 1.2);
+        let step = (1.2 / self.deviation).clamp(0.05, 0.9);
         let reach =
             ((4.0 + self.deviation.min(6.0)) / step) as i32 * i32::from(self.deviation > 0.0);
         let scores = (-reach..=reach).map(|node| f64::from(node) * step);
