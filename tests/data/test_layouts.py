@@ -241,3 +241,8 @@ def test_codes_after_the_counts_are_not_counts(tmp_path):
 def test_categories_that_are_numbers_need_no_heading(tmp_path):
     rows = (f"Z{i},{k},{v}" for i, _, k, _, v in LONG if k < 3)
     assert_is_the_table(tenure(tmp_path, lines("area,class,people", rows)))
+
+
+def test_row_numbers_are_not_the_areas_of_a_long_table(tmp_path):
+    text, _ = keys_with_an_id_and_a_period()
+    assert_is_the_table(tenure(tmp_path, text, rename={"Eigendom": "tenure"}))

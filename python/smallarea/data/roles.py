@@ -102,10 +102,13 @@ def area_column(reading: Reading, context: Context, taken: Collection[Any]) -> A
                     return name
     if named:
         return named[0]
-    return _finest(frame, _likeliest(frame, _from_the_place(frame, free), context.where), free)
+    variables = (find_name(names, variable) for variable in context.variables)
+    is_long = any(name is not None and holds_labels(frame[name]) for name in variables)
+    start = _from_the_place(frame, free, is_long)
+    return _finest(frame, _likeliest(frame, start, context.where), free)
 
 
-def _from_the_place(frame: pd.DataFrame, names: list[Any]) -> list[Any]:
+def _from_the_place(frame: pd.DataFrame, names: list[Any], is_long: bool) -> list[Any]:
     """`names` from where the areas may start, past a download's source, units and categories."""
     first = frame[names[0]]
     numbers_rows = _is_sequence(first)
@@ -115,6 +118,7 @@ def _from_the_place(frame: pd.DataFrame, names: list[Any]) -> list[Any]:
     varied = [at for at, size in sizes.items() if size > 1 and (at or not numbers_rows)]
     labeled = [at for at in varied if _describes(frame, names[at]) or _are_codes(frame[names[at]])]
     is_crossed = any(not is_alike(frame, names[labeled[0]], names[at]) for at in labeled[1:])
+    is_crossed = is_crossed or (is_long and bool(labeled))
     if numbers_rows and not (is_crossed and all(sizes[at] <= len(frame) / 2 for at in labeled)):
         return names
     placed = [at for at in varied[:-1] if _PLACE.search(str(names[at]))]
