@@ -88,6 +88,7 @@ def test_the_scale_of_a_covariate_does_not_matter(method, unit):
 def test_persons_are_the_units_when_they_have_the_response():
     frame, census = incomes.frames()
     frame["home"] = np.arange(len(frame)) // 2
+    homes = frame[["home", "area"]].drop_duplicates()
     persons = frame.drop(columns=["area", "weight"])
     nested = sa.Survey(homes, id="home", area="area", persons=persons)
     tables = (
