@@ -7,6 +7,7 @@ codes, decimal marks, footnotes and totals. Times are CPU times, summed over thr
 import tempfile
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
@@ -40,15 +41,28 @@ def _census(path: Path) -> list[Row]:
     ]
 
 
+def _wide(areas: int, categories: int) -> dict[str, pd.DataFrame]:
+    rng = np.random.default_rng(0)
+    means = rng.lognormal(0, 0.3, (areas, 1)) * rng.gamma(3, 20, categories)
+    codes = pd.Index([f"E{n:08d}" for n in range(areas)], name="area")
+    return {"kind": pd.DataFrame(rng.poisson(means), codes).add_prefix("k").reset_index()}
+
+
 def _tables() -> list[Row]:
     tables = workloads.nation(records=100).tables
     shuffled = {
         name: t.sample(frac=1, random_state=at) for at, (name, t) in enumerate(tables.items())
     }
-    cases = {"rows in one order": tables, "rows shuffled": shuffled}
+    cases = {
+        "35,000 areas by 8 tables, rows in one order": tables,
+        "35,000 areas by 8 tables, rows shuffled": shuffled,
+        "24 areas by 30 categories": _wide(24, 30),
+        "500 areas by 400 categories": _wide(500, 400),
+        "200,000 areas by 10 categories": _wide(200_000, 10),
+    }
     return [
         Row(
-            f"`Constraints` from frames, 35,000 areas by 8 tables, {name}",
+            f"`Constraints` from frames, {name}",
             f"{timed(lambda given=given: sa.Constraints(given), 5).cpu * 1e3:.0f} ms of CPU",
         )
         for name, given in cases.items()

@@ -60,7 +60,8 @@ def _texts(labels: pd.Index) -> pd.Index:
 
 def _as_arrow(labels: pd.Series | pd.Index) -> Any | None:
     """Many labels that are all text, in the form that is quickest to search."""
-    if len(labels) < 1_000 or pd.api.types.infer_dtype(labels) != "string":
+    least = 50 if getattr(labels.dtype, "storage", None) == "pyarrow" else 1_000
+    if len(labels) < least or pd.api.types.infer_dtype(labels) != "string":
         return None
     import pyarrow as pa
 
@@ -75,6 +76,11 @@ def _are_their_own_text(labels: pd.Index) -> bool:
         return False
     import pyarrow.compute as pc
 
+    # Codes of plain letters and digits show it in their bytes.
+    parts = getattr(texts, "chunks", [texts])
+    codes = (np.frombuffer(part.buffers()[2] or b"", np.int8) for part in parts)
+    if all(x.min(initial=127) > ord(".") for x in codes):
+        return bool(pc.min(pc.binary_length(texts)).as_py())
     untidy = pc.not_equal(pc.utf8_trim_whitespace(texts), texts)
     doubtful = pc.or_(pc.match_substring(texts, ".0"), pc.equal(pc.binary_length(texts), 0))
     return not pc.any(pc.or_(untidy, doubtful)).as_py()
@@ -90,7 +96,28 @@ def _find_exactly(values: pd.Series | pd.Index, labels: pd.Index) -> Ints | None
     return None if found.null_count else np.asarray(found).astype(np.intp)
 
 
+def _are_rising(values: Any) -> bool:
+    """Whether many codes are in strict order, which shows them distinct without hashing any."""
+    if len(values) < 1_000 or not isinstance(values, pd.Series):
+        return False
+    if getattr(values.dtype, "storage", None) == "pyarrow" and not values.hasnans:
+        array: Any = values.array
+    elif isinstance(values.dtype, np.dtype) and values.dtype.kind in "iu":
+        array = values.to_numpy()
+    else:
+        return False
+    return all((part[:-1] < part[1:]).all() for part in (array[:100], array))
+
+
+def are_distinct(values: pd.Series) -> bool:
+    if len(values) >= 1_000 and not values.iloc[:200].is_unique:
+        return False
+    return _are_rising(values) or values.is_unique
+
+
 def _factorize(values: Any) -> tuple[Ints, pd.Index]:
+    if _are_rising(values):
+        return np.arange(len(values)), pd.Index(values, copy=True).rename(None)
     if not isinstance(values, pd.Series | pd.Index | np.ndarray):
         values = pd.Index(list(values), tupleize_cols=False)
     codes, labels = pd.factorize(values)
@@ -131,14 +158,15 @@ class Codes:
         positions, labels = _factorize(values)
         codes = cls(labels)
         may_merge = not (pd.api.types.is_numeric_dtype(labels) or _are_their_own_text(labels))
-        blank: Any = np.flatnonzero(codes.text == "") if may_merge and "" in codes.text else []
+        texts = set(codes.text.tolist()) if may_merge else set()
+        blank: Any = np.flatnonzero(codes.text == "") if "" in texts else []
         gaps = np.flatnonzero(np.isin(positions, [-1, *blank]) if len(blank) else positions < 0)
         if gaps.size:
             raise InputError(
                 f"There is no code for {what} in {counted(gaps.size, 'row')}, first in row "
                 f"{gaps[0] + 1}. Fill the gaps, or remove those rows."
             )
-        if may_merge and codes.text.has_duplicates:
+        if may_merge and len(texts) < len(labels):
             positions = pd.factorize(codes.text)[0][positions]
             codes = cls(labels[~codes.text.duplicated()])
         if sort:

@@ -42,7 +42,7 @@ class Counts:
         cells = self.cells.copy()
         cells[:, variable] = position[cells[:, variable]]
         remain = cells[:, variable] >= 0
-        cells, values = cells[remain], self.values[:, remain]
+        cells, values = cells[remain], self.values if remain.all() else self.values[:, remain]
         distinct, cell = np.unique(cells, axis=0, return_inverse=True)
         if len(distinct) < len(cells):
             sums = np.zeros((len(values), len(distinct)))
@@ -56,7 +56,7 @@ class Counts:
         categories, columns = [], []
         for codes, at in zip(self.categories, self.cells.T, strict=True):
             order = codes.order()
-            order = order[np.isin(order, at)]
+            order = order[np.bincount(at, minlength=len(codes))[order] > 0]
             rank = np.zeros(len(codes), dtype=np.intp)
             rank[order] = np.arange(len(order))
             categories.append(Codes(codes.labels[order]))

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from itertools import islice
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,47 +13,74 @@ from smallarea.runtime.arrays import Flags, Floats, Ints
 
 #: A column or a shape of code with more values than this does not name levels of geography.
 MOST_LEVELS = 12
+#: How many rows of a long table are looked at for signs of larger areas.
+SAMPLE = 512
+_DRAWS = np.sort(np.arange(1, SAMPLE + 1) * (5**0.5 - 1) / 2 % 1)
 _NONE: Ints = np.zeros(0, dtype=np.intp)
 
 
-def summed_rows(values: Floats, kinds: Iterable[Ints] = ()) -> Flags:
+def summed_rows(values: Floats, codes: pd.Index, described: list[pd.Series]) -> Flags:
     """Which rows are sums of others: a country, or regions among their districts.
 
-    Each of `kinds` sorts the rows into what may be levels, such as by the length of their codes.
+    The shape of the `codes`, or a column of `described`, may sort the rows into levels.
     """
     precision, found = Precision.of(values), np.zeros(len(values), dtype=bool)
-    if np.isnan(values).any():
+    if np.isnan(size := values @ np.ones(values.shape[1])).any():
         values = values[:, ~np.isnan(values).any(axis=0)]
-    if not values.size:
+        size = values @ np.ones(values.shape[1])
+    if len(size) < 3 or not size.any():
         return found
-    for kind in kinds:
-        found[~found] = coarser_kinds(
-            values[~found] if found.any() else values, kind[~found], precision
-        )
-    while (rest := np.flatnonzero(~found)).size > 2:
-        kept = values[rest] if found.any() else values
-        size, more = kept @ np.ones(kept.shape[1]), _NONE
+    sample = _drawn_by_size(np.cumsum(np.abs(size))) if len(size) > SAMPLE else None
+    if sample is None or any(
+        _may_be_level(kind, np.abs(size[sample]))
+        for kind in _kinds(codes[sample], [column.iloc[sample] for column in described])
+    ):
+        for kind in _kinds(codes, described):
+            rest: Any = np.flatnonzero(~found) if found.any() else slice(None)
+            found[rest] = coarser_kinds(values[rest], kind[rest], precision)
+    while np.count_nonzero(~found) > 2:
+        kept, sizes = (values[~found], size[~found]) if found.any() else (values, size)
+        down = _may_have_runs(kept, sizes, precision)
+        up, more = _may_have_runs(kept[::-1], sizes[::-1], precision), _NONE
         for noise in (None, precision):
-            more = more if len(more) else _heads_of_runs(kept, size, noise)
-            if not len(more):
-                more = len(kept) - 1 - _heads_of_runs(kept[::-1], size[::-1], noise)
-            more = more if len(more) else _grand_total(kept, size, precision)
+            if down and not len(more):
+                more = _heads_of_runs(kept, sizes, noise)
+            if up and not len(more):
+                more = len(kept) - 1 - _heads_of_runs(kept[::-1], sizes[::-1], noise)
+            more = more if len(more) else _grand_total(kept, sizes, precision)
         if not len(more):
             break
-        found[rest[more]] = True
+        found[np.flatnonzero(~found)[more]] = True
     return found
 
 
-def kinds_of_code(labels: pd.Index) -> list[Ints]:
-    """Ways in which codes may show their level: by length, first characters or closing zeros."""
+def _drawn_by_size(running: Floats) -> Ints:
+    """Larger areas may be few, but hold a good share of everyone, so these rows include them."""
+    return np.minimum(np.searchsorted(running, _DRAWS * running[-1]), len(running) - 1)
+
+
+def _may_be_level(kind: Ints, size: Floats) -> bool:
+    """Whether, among rows drawn by size, a kind has a level's share and larger rows."""
+    draws, rows = np.bincount(kind), np.bincount(kind, 1 / size)
+    is_larger = draws * (rows.sum() - rows) > 1.2 * rows * (len(kind) - draws)
+    return len(draws) <= MOST_LEVELS and bool((is_larger & (draws > len(kind) / 20)).any())
+
+
+def _kinds(labels: pd.Index, described: list[pd.Series]) -> list[Ints]:
+    """Ways to sort rows: by a column, or by their codes' length, start or closing zeros."""
     import pyarrow as pa
     import pyarrow.compute as pc
 
-    codes = pa.array(labels.astype(str), pa.large_string())
+    if labels.dtype.kind in "iu":
+        codes = pa.array(labels.to_numpy()).cast(pa.large_string())
+    else:
+        codes = pa.array(labels.astype(str), pa.large_string())
+        codes = codes.combine_chunks() if isinstance(codes, pa.ChunkedArray) else codes
     shapes = [pc.utf8_length(codes), *(pc.utf8_slice_codeunits(codes, 0, n) for n in (1, 3))]
-    for zeros in ("00", "000"):
-        shapes.append(pc.ends_with(codes, zeros))
-    return [np.asarray(shape.dictionary_encode().indices) for shape in shapes]
+    shapes += [pc.ends_with(codes, zeros) for zeros in ("00", "000")]
+    kinds = [pd.factorize(column, use_na_sentinel=False)[0] for column in described]
+    kinds += [np.asarray(shape.dictionary_encode().indices) for shape in shapes]
+    return [kind for kind in kinds if kind.any()]
 
 
 def coarser_kinds(values: Floats, kind: Ints, precision: Precision) -> Flags:
@@ -93,15 +121,36 @@ def _evidence(total: Floats, rows: Floats, precision: Precision, totals: int = 1
     return min(most, float(np.log2(np.maximum(chance / error, 1)).sum()))
 
 
+def _ends_of_runs(running: Floats, size: Floats, at: Ints) -> Ints:
+    """For each row `at`, the last of those below it whose sum is nearest to its size."""
+    goal = running[at] + size[at]
+    ends = np.minimum(np.searchsorted(running, goal), len(size) - 1)
+    ends = np.maximum(ends - (running[ends] - goal > goal - running[ends - 1]), at)
+    return np.maximum(np.searchsorted(running, running[ends]), at)
+
+
+def _may_have_runs(values: Floats, size: Floats, precision: Precision) -> bool:
+    """Whether some of a sample of rows are the sums of those just below them."""
+    running = np.cumsum(size)
+    at = _drawn_by_size(running) if len(size) > SAMPLE else np.arange(len(size))
+    ends = _ends_of_runs(running, size, at)
+    slack = precision.slack(ends - at)
+    slack = np.where(size[at] > 10 * slack, slack, 1e-12 * running[-1])
+    near = np.abs(running[ends] - running[at] - size[at]) <= slack * np.sqrt(values.shape[1])
+    heads = (
+        (np.abs(values[at[n] + 1 : ends[n] + 1].sum(axis=0) - values[at[n]]) <= slack[n]).all()
+        for n in np.flatnonzero(near & (ends > at + 1))
+    )
+    needed = 10 if len(size) > SAMPLE else 1
+    return len(list(islice(filter(None, heads), needed))) == needed
+
+
 def _heads_of_runs(values: Floats, size: Floats, noise: Precision | None) -> Ints:
     """Rows that are the sum of those just below them, if most of the table is arranged so."""
     running, at = np.cumsum(size), np.arange(len(size))
     if noise is not None and size.max() < 20 * noise.slack(values.shape[1]):
         return _NONE
-    ends = np.minimum(np.searchsorted(running, running + size), len(size) - 1)
-    is_past = running[ends] - running - size > running + size - running[ends - 1]
-    ends = np.maximum(ends - is_past, at)
-    ends = np.maximum(np.searchsorted(running, running[ends]), at)
+    ends = _ends_of_runs(running, size, at)
     slack = np.full(len(size), 1e-12 * running[-1]) if noise is None else noise.slack(ends - at)
     near = np.abs(running[ends] - running - size) <= slack * np.sqrt(values.shape[1])
     heads = np.flatnonzero(near & (size > 10 * slack) & (ends > at))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
@@ -12,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from smallarea.data import long_tables, roles
-from smallarea.data.codes import Codes, text_of
+from smallarea.data.codes import Codes, are_distinct, text_of
 from smallarea.data.columns import find_name, named_columns, numbers
 from smallarea.data.counts import Counts
 from smallarea.data.files.options import several
@@ -38,7 +39,7 @@ def parse_counts(reading: Reading, context: Context) -> Counts:
     if options.rename:
         old = named_columns(reading.frame.columns, options.rename, context.where)
         reading = reading.renamed(dict(zip(old, options.rename.values(), strict=True)))
-    names, dropped = list(reading.frame.columns), []
+    names, dropped = reading.names, []
     for wanted in options.drop:
         meant = roles.meant(wanted, reading.frame.columns, reading.headings)
         names = [name for name in names if name not in meant]
@@ -46,10 +47,12 @@ def parse_counts(reading: Reading, context: Context) -> Counts:
     if len(names) < 2:
         raise InputError(f"drop= leaves no counts in {context.where}.")
     read = _areas_across if options.areas_in == "columns" else _areas_down
-    counts, kinds = read(reading, names, context)
-    counts = prune(counts, reading.headings, dropped, kinds, context)
+    counts, described = read(reading, names, context)
+    counts = prune(counts, reading.headings, dropped, described, context)
     if (
         counts.units is not context.known
+        and context.found.area is not None
+        and reading.labels(context.found.area).hasnans
         and (blank := _matching(counts.units.labels.to_series(), r"\(blank\)$")).any()
     ):
         raise InputError(
@@ -64,10 +67,12 @@ def parse_counts(reading: Reading, context: Context) -> Counts:
     return counts
 
 
-def _areas_down(reading: Reading, names: list[Any], context: Context) -> tuple[Counts, list[Ints]]:
-    """The counts, and each way in which a column sorts the areas into what may be levels."""
+def _areas_down(
+    reading: Reading, names: list[Any], context: Context
+) -> tuple[Counts, list[pd.Series]]:
+    """The counts, and the other columns that describe each area, as one may name its level."""
     found = {variable: find_name(names, variable) for variable in context.variables}
-    taken = {*found.values(), *(set(reading.frame.columns) - set(names))}
+    taken = {*found.values(), *(set(reading.names) - set(names))}
     area = roles.area_column(reading, context, taken)
     # A column that shares its variable's name may be counts, whose gaps are unknown.
     worded = [
@@ -75,12 +80,15 @@ def _areas_down(reading: Reading, names: list[Any], context: Context) -> tuple[C
         for n in found.values()
         if n is not None and (len(found) > 1 or holds_labels(reading.frame[n]))
     ]
-    reading = _chosen_rows(_filled_down(reading, [area, *worded]), context)
-    reading = _named_after_parents(reading, area)
-    matched = None if context.options.drop_areas else _known_units(reading.labels(area), context)
+    labels = reading.labels(area)
+    if worded or context.options.where or labels.hasnans:
+        reading = _chosen_rows(_filled_down(reading, [area, *worded]), context)
+        reading = _named_after_parents(reading, area)
+        labels = reading.labels(area)
+    matched = None if context.options.drop_areas else _known_units(labels, context)
     if matched is None:
         reading = _without_areas(reading, area, context)
-    labels = reading.labels(area)
+        labels = reading.labels(area)
     units, unit = matched or _known_units(labels, context) or _units(labels, context)
     rest = [name for name in names if name != area]
     down = _variables_down(reading, rest, found, len(units), context)
@@ -114,27 +122,24 @@ def _areas_down(reading: Reading, names: list[Any], context: Context) -> tuple[C
         repeated = pd.Index(unit.astype(np.int64) * len(cells) + cell[:, 0]).duplicated()
         if repeated.any():
             _refuse_repeats(reading, units, unit, repeated, bool(down), context)
-    values = _matrix(reading.frame, headers, context.where, labels)
+    values = _matrix(reading, headers, context.where, labels)
     if down or (np.diff(unit) != 1).any() or (np.diff(cell[0]) != 1).any():
         # A combination that a long table leaves out has nobody in it.
         given, values = values, np.zeros((len(units), len(cells)))
         values[unit[:, None], cell] = given
     context.found.area, context.found.layout = area, "long" if down else "wide"
-    described = (
-        []
-        if units is context.known
-        else list(pd.Index(rest, dtype=object).difference(headers, sort=False)[:12])
-    )
-    first = np.unique(unit, return_index=True)[1] if described else unit
-    kinds = [
-        pd.factorize(reading.labels(n).iloc[first], use_na_sentinel=False)[0] for n in described
-    ]
-    return Counts(units, categories, cells, values), kinds
+    others = [] if units is context.known else sorted({*rest} - {*headers}, key=rest.index)[:12]
+    described = [reading.labels(name) for name in others]
+    if described and len(unit) > len(units):
+        first = np.empty(len(units), dtype=np.intp)
+        first[unit[::-1]] = np.arange(len(unit))[::-1]
+        described = [column.iloc[first] for column in described]
+    return Counts(units, categories, cells, values), described
 
 
 def _areas_across(
     reading: Reading, names: list[Any], context: Context
-) -> tuple[Counts, list[Ints]]:
+) -> tuple[Counts, list[pd.Series]]:
     where, variables = context.where, context.variables
     found = [find_name(names, variable) for variable in variables]
     is_label = (n in found or holds_labels(reading.frame[n]) for n in names[1:])
@@ -143,7 +148,7 @@ def _areas_across(
     headers = pd.Series(names[len(labeling) :], dtype=object)
     headers = headers[~_named_rows(headers, context.options.drop_areas, where)]
     if context.options.subtotals:
-        totals = _matching(headers, TOTAL)
+        totals = _says_total(headers)
         context.found.leave_out(headers[totals].tolist(), "totals of other areas")
         headers = headers[~totals]
     if headers.empty:
@@ -165,7 +170,7 @@ def _areas_across(
             f"In {where}, {listing(twice)} heads more than one row. Name every variable of "
             f"{listing(labeling)} in the table's key, or choose rows with where=."
         )
-    values = _matrix(reading.frame, headers.tolist(), where, _joined(labels))
+    values = _matrix(reading, headers.tolist(), where, _joined(labels))
     units = Codes.distinct(headers.tolist(), f"the areas of {where}")
     context.found.layout = "areas as columns"
     return Counts(units, categories, cells, values[np.argsort(cell)].T), []
@@ -193,8 +198,8 @@ def _filled_down(reading: Reading, names: list[Any]) -> Reading:
 
 def _named_after_parents(reading: Reading, area: Any) -> Reading:
     """A region's own row has no district. It is named for now, to be found a total or refused."""
-    labels, at = reading.labels(area), reading.frame.columns.get_loc(area)
-    if not at or not labels.hasnans:
+    at = reading.names.index(area)
+    if not at or not (labels := reading.labels(area)).hasnans:
         return reading
     parents = reading.labels(reading.frame.columns[at - 1])
     if parents[labels.isna()].hasnans or parents.is_unique:
@@ -221,39 +226,51 @@ def _chosen_rows(reading: Reading, context: Context) -> Reading:
     return reading
 
 
-def _matching(labels: pd.Series, pattern: str) -> Flags:
+def _matching(labels: pd.Series, pattern: str, letters: int = 0) -> Flags:
+    """A match must have so many `letters` in a row, which rules out most codes at little cost."""
+    found = np.zeros(len(labels), dtype=bool)
     if pd.api.types.is_numeric_dtype(labels):
-        return np.zeros(len(labels), dtype=bool)
+        return found
     try:
         texts = pa.array(labels, pa.large_string(), from_pandas=True)
     except pa.ArrowException:
         texts = pa.array([str(label) for label in labels.tolist()], pa.large_string())
+    if letters and not any(_has_word(part, letters) for part in getattr(texts, "chunks", [texts])):
+        return found
+    if len(texts) < 100:
+        # Arrow compiles the pattern anew each time.
+        return np.array([bool(x and re.search(pattern, x)) for x in texts.to_pylist()], dtype=bool)
     return np.asarray(pc.match_substring_regex(texts, pattern).fill_null(False))
+
+
+def _has_word(texts: Any, letters: int) -> bool:
+    run = np.frombuffer(texts.buffers()[2] or b"", np.uint8) >= ord("A")
+    for _ in range(letters - 1):
+        run = run[:-1] & run[1:]
+    return bool(run.any())
+
+
+def _says_total(labels: pd.Series) -> Flags:
+    return _matching(labels, TOTAL, letters=3)
 
 
 def _without_areas(reading: Reading, area: Any, context: Context) -> Reading:
     """Without the areas that the user drops, and those that are labelled as totals."""
     options, labels = context.options, reading.labels(area)
     unwanted = _named_rows(labels, options.drop_areas, context.where)
-    if options.subtotals:
-        totals = _matching(labels, TOTAL) & ~unwanted
-        context.found.leave_out(labels[totals].unique(), "totals of other areas")
-        for name in reading.frame.columns[:4].drop([area, *context.variables], errors="ignore"):
-            names = reading.frame[name]
-            named = _matching(names, TOTAL) & ~unwanted & ~totals
-            if named.sum() == 1 and names.is_unique and labels.dropna().is_unique:
-                context.found.leave_out(names[named].tolist(), "totals of other areas")
-                totals = totals | named
-        after = reading.frame.columns[reading.frame.columns.get_loc(area) + 1 :][:1]
-        for name in after if not labels.is_unique else ():
+    beside = reading.names[reading.names.index(area) + 1 :][:1]
+    for name in dict.fromkeys([area, *reading.names[:4], *beside] if options.subtotals else ()):
+        if name != area and (name in reading.numeric or name in context.variables):
+            continue
+        names = labels if name == area else reading.frame[name]
+        if (totals := _says_total(names) & ~unwanted).any() and (
+            name == area
+            or (totals.sum() == 1 and are_distinct(names) and are_distinct(labels.dropna()))
             # The name beside a code, as where every region's total has the district code 000.
-            named = _matching(reading.frame[name], TOTAL) & ~unwanted & ~totals
-            if named.any() and not named.all() and roles.is_alike(reading.frame, area, name):
-                context.found.leave_out(
-                    reading.frame[name][named].unique(), "totals of other areas"
-                )
-                totals = totals | named
-        unwanted = unwanted | totals
+            or (name in beside and not totals.all() and roles.is_alike(reading.frame, area, name))
+        ):
+            context.found.leave_out(names[totals].unique(), "totals of other areas")
+            unwanted = unwanted | totals
     if unwanted.all():
         raise InputError(f"No area is left in {context.where}.")
     return reading.of_rows(~unwanted) if unwanted.any() else reading
@@ -271,7 +288,7 @@ def _known_units(labels: pd.Series, context: Context) -> tuple[Codes, Ints] | No
 
 
 def _units(labels: pd.Series, context: Context) -> tuple[Codes, Ints]:
-    gaps = labels.isna().to_numpy()
+    gaps = np.asarray(labels.array.isna())
     if gaps.sum() == 1 and (gaps[0] or gaps[-1]) and len(labels) > 2:
         labels = labels.astype(object).where(~gaps, NO_CODE)
     try:
@@ -396,13 +413,13 @@ def _refuse_repeats(
     )
 
 
-def _matrix(frame: pd.DataFrame, headers: list[Any], where: str, labels: pd.Series) -> Floats:
-    adjacent = list(frame.columns[-len(headers) :]) == headers
-    chosen = frame.iloc[:, -len(headers) :] if adjacent else frame[headers]
-    if all(isinstance(kind, np.dtype) and kind.kind in "iuf" for kind in chosen.dtypes):
-        values = chosen.to_numpy().astype(np.float64)
-        if all(kind.kind != "f" for kind in chosen.dtypes) or not np.isinf(values).any():
-            return values
+def _matrix(reading: Reading, headers: list[Any], where: str, labels: pd.Series) -> Floats:
+    frame = reading.frame
+    if reading.numeric.issuperset(headers):
+        adjacent = reading.names[-len(headers) :] == headers
+        given = (frame.iloc[:, -len(headers) :] if adjacent else frame[headers]).to_numpy()
+        if given.dtype.kind in "iu" or (given.dtype.kind == "f" and not np.isinf(given).any()):
+            return given.astype(np.float64)
     columns = []
     for name in headers:
         cells = frame[name]

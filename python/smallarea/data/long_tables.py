@@ -167,8 +167,9 @@ def _is_worded(frame: pd.DataFrame, name: Any) -> bool:
 def _distinct(*columns: Ints) -> int:
     key = np.zeros(len(columns[0]), dtype=np.int64)
     for codes in columns:
-        key = pd.factorize(key * (int(codes.max()) + 1) + codes)[0]
-    return int(key.max()) + 1
+        key = key * (int(codes.max()) + 1) + codes
+        key = pd.factorize(key)[0] if key.max() > 4 * len(key) else key
+    return int(np.count_nonzero(np.bincount(key)))
 
 
 def _decides(by: Ints, codes: Ints) -> bool:

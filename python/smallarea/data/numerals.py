@@ -64,7 +64,9 @@ def is_number(cell: str) -> bool:
     >>> [is_number(cell) for cell in ("12", "1.234,5", "1 200", "4+", "1.2.3")]
     [True, True, True, False, False]
     """
-    return _NUMBER.match(cell if cell.isascii() else cell.translate(_PLAIN)) is not None
+    if cell.isascii():
+        return cell.isdigit() or _NUMBER.match(cell) is not None
+    return _NUMBER.match(cell.translate(_PLAIN)) is not None
 
 
 def is_value(cell: str) -> bool:

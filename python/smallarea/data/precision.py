@@ -33,9 +33,9 @@ class Precision:
             scaled = seen * 10**places
             if (np.abs(scaled - np.rint(scaled)) <= 2e-7 * np.minimum(scaled, 1e4)).all():
                 # A few round numbers do not show that a table was rounded.
-                is_rounded = not places and len(np.unique(seen)) >= 12
-                common = np.gcd.reduce(np.rint(seen).astype(np.int64)) if is_rounded else 1
-                return cls(float(common) / 10**places)
+                common = 1 if places else np.gcd.reduce(np.rint(seen).astype(np.int64))
+                is_rounded = common > 1 and len(np.unique(seen)) >= 12
+                return cls(float(common) if is_rounded else 1 / 10**places)
         return cls(1e-7 * float(seen.max()))
 
     @property

@@ -8,16 +8,18 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from smallarea.data.codes import Codes, text_of
 from smallarea.data.counts import Counts
 from smallarea.data.files.options import several
 from smallarea.data.files.totals import GRAND_TOTAL, PERHAPS_TOTAL, TOTAL
-from smallarea.data.larger_areas import kinds_of_code, summed_rows
+from smallarea.data.larger_areas import summed_rows
 from smallarea.data.precision import Precision
 from smallarea.data.roles import Context, meant, segments, the_one_meant
+from smallarea.data.signs import shows_sums
 from smallarea.data.subtotals import Hints, Sums, find_sums
-from smallarea.runtime.arrays import Flags, Floats, Ints
+from smallarea.runtime.arrays import Flags, Floats
 from smallarea.runtime.errors import InputError, alternatives, counted, listing
 
 Headings = Mapping[Any, tuple[str, ...]]
@@ -49,7 +51,7 @@ def choices(context: Context) -> dict[Any, dict[Any, Any]]:
 def total_labels(labels: list[Any], headings: Headings, pattern: str = TOTAL) -> Flags:
     """Which labels say that they are totals, in words that the others do not all share."""
     texts = [text for label in labels for text in (label, *headings.get(label, ()))]
-    if not any(re.match(pattern, part) for text in texts for part in segments(text)):
+    if not any(map(re.compile(pattern).match, segments(":".join(map(str, texts))))):
         return np.zeros(len(labels), dtype=bool)
     parts = [
         [part for text in (label, *headings.get(label, ())) for part in segments(text)]
@@ -68,9 +70,13 @@ def total_labels(labels: list[Any], headings: Headings, pattern: str = TOTAL) ->
 
 
 def prune(
-    counts: Counts, headings: Headings, dropped: list[Any], kinds: list[Ints], context: Context
+    counts: Counts,
+    headings: Headings,
+    dropped: list[Any],
+    described: list[pd.Series],
+    context: Context,
 ) -> Counts:
-    """`dropped` are the entries of drop= that named no column. `kinds` may be areas' levels."""
+    """`dropped` are the entries of drop= that named no column. `described` may name levels."""
     options, chosen = context.options, choices(context)
     total = None
     if options.remainder is not None:
@@ -93,7 +99,7 @@ def prune(
     if total is not None:
         counts = _with_remainder(counts, total, context)
     if options.subtotals and counts.units is not context.known:
-        counts = _without_summed_areas(counts, kinds, context)
+        counts = _without_summed_areas(counts, described, context)
     return counts
 
 
@@ -133,13 +139,17 @@ def _by_category(counts: Counts, at: int, labeled: Flags) -> Floats:
     return matrix.reshape(-1, len(labeled))
 
 
-def _hints(labels: list[Any], headings: Headings, sure: Flags, matrix: Floats) -> Hints:
+def _perhaps_totals(labels: list[Any], headings: Headings, sure: Flags, matrix: Floats) -> Flags:
     perhaps = total_labels(labels, headings, PERHAPS_TOTAL) & ~sure
     # "All" can be an answer, beside "some" and "none".
     others = ~perhaps & ~sure
     for at in np.flatnonzero(perhaps):
         adds_up = Precision.of(matrix).adds_up(matrix[:, at], matrix[:, others])
         perhaps[at] = others.sum() > 1 and adds_up
+    return perhaps
+
+
+def _hints(labels: list[Any], headings: Headings, sure: Flags, perhaps: Flags) -> Hints:
     described = [" : ".join(headings.get(label, (text_of(label),))) for label in labels]
     parts = [segments(text) for text in described]
     shared = set(parts[0]).intersection(*parts)
@@ -155,9 +165,12 @@ def _hints(labels: list[Any], headings: Headings, sure: Flags, matrix: Floats) -
 
 def _without_sums(counts: Counts, at: int, headings: Headings, context: Context) -> Counts:
     labels, found = counts.categories[at].labels, context.found
-    sure = total_labels(list(labels), headings)
+    sure = total_labels(labels.tolist(), headings)
     matrix = _by_category(counts, at, sure)
-    sums = find_sums(matrix, _hints(list(labels), headings, sure, matrix))
+    perhaps = _perhaps_totals(labels.tolist(), headings, sure, matrix)
+    if not (sure.any() or perhaps.any() or shows_sums(matrix)):
+        return counts
+    sums = find_sums(matrix, _hints(labels.tolist(), headings, sure, perhaps))
     if context.options.partial:
         sums = Sums({**dict.fromkeys(np.flatnonzero(sure), np.zeros(0, np.intp)), **sums.parts})
     elif not sums.is_sound:
@@ -244,8 +257,8 @@ def _with_remainder(counts: Counts, total: Floats, context: Context) -> Counts:
     return replace(counts, cells=cells, values=values, totals=totals).relabeled(0, labels)
 
 
-def _without_summed_areas(counts: Counts, kinds: list[Ints], context: Context) -> Counts:
-    sums = summed_rows(counts.values, [*kinds, *kinds_of_code(counts.units.labels)])
+def _without_summed_areas(counts: Counts, described: list[pd.Series], context: Context) -> Counts:
+    sums = summed_rows(counts.values, counts.units.labels, described)
     if sums.any() and context.known is not None:
         sums[sums] = context.known.find(counts.units.labels[sums]) < 0
     if not sums.any():

@@ -90,7 +90,7 @@ def _read(
 
 def _without_decimals(frame: pd.DataFrame) -> pd.DataFrame:
     """A database's exact numbers reach pandas as objects, which would pass for categories."""
-    for name, kind in frame.dtypes.items():
+    for name, kind in zip(frame.columns.tolist(), frame.dtypes.tolist(), strict=True):
         if kind == np.dtype(object) or getattr(kind, "type", None) is Decimal:
             values = frame[name]
             if len(values) and isinstance(values.iloc[values.notna().argmax()], Decimal):

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smallarea.data.codes import Codes, loosely, text_of
+from smallarea.data.codes import Codes, are_distinct, loosely, text_of
 from smallarea.data.columns import find_name, named_columns
 from smallarea.data.files.totals import NOT_COUNTS, TOTAL
 from smallarea.data.larger_areas import MOST_LEVELS, coarser_kinds
@@ -81,13 +81,13 @@ def area_column(reading: Reading, context: Context, taken: Collection[Any]) -> A
     frame, known = reading.frame, context.known
     if context.options.area:
         return named_columns(frame.columns, [context.options.area], context.where)[0]
-    found = (find_name(frame.columns, name) for name in context.area_names)
+    names = reading.names
+    found = (find_name(names, name) for name in dict.fromkeys(context.area_names))
     named = [name for name in found if name is not None]
-    names = frame.columns.tolist()
     if (
         named[:1] == names[:1]
         and not any(map(_CODE.search, map(str, names)))
-        and all(map(pd.api.types.is_numeric_dtype, frame.dtypes.tolist()[1:]))
+        and reading.numeric.issuperset(names[1:])
     ):
         return named[0]
     free = [name for name in names if name not in taken] or list(frame.columns)
@@ -142,7 +142,7 @@ def is_alike(frame: pd.DataFrame, one: Any, other: Any) -> bool:
 
 def _finest(frame: pd.DataFrame, area: Any, names: list[Any]) -> Any:
     """`area`, or the column whose areas lie within its own, as districts do within regions."""
-    if frame[area].is_unique:
+    if are_distinct(frame[area]):
         return area
     figures = [name for name in names[:60] if name != area and not _describes(frame, name)]
     is_wide = len(figures) > 1 and not any(str(n).casefold() in COUNT_NAMES for n in figures)
@@ -204,9 +204,9 @@ def _are_codes(values: pd.Series) -> bool:
 
 
 def _is_sequence(values: pd.Series) -> bool:
-    if not pd.api.types.is_numeric_dtype(values) or values.hasnans:
+    if not pd.api.types.is_numeric_dtype(values) or pd.isna(first := values.iloc[0]):
         return False
-    return values.iloc[0] in (0, 1) and bool((np.diff(values.to_numpy(dtype=float)) == 1).all())
+    return first in (0, 1) and bool((np.diff(values.to_numpy(float, na_value=np.nan)) == 1).all())
 
 
 def _is_sorted_code(values: pd.Series) -> bool:
@@ -221,11 +221,11 @@ def _numbers_rows(frame: pd.DataFrame, name: Any) -> bool:
 def count_columns(reading: Reading, names: list[Any], area: Any, context: Context) -> list[Any]:
     """Those of `names` that hold counts."""
     frame = reading.frame
-    numeric = {name: pd.api.types.is_numeric_dtype(kind) for name, kind in frame.dtypes.items()}
     roles: dict[str, list[Any]] = {"counts": [], "words": [], "doubtful": []}
     for name in names:
-        roles[_role(frame, name, numeric[name], not roles["counts"], context)].append(name)
-    codes = _leading_codes(frame, names, roles["counts"])
+        is_numeric = name in reading.numeric
+        roles[_role(frame, name, is_numeric, not roles["counts"], context)].append(name)
+    codes = _leading_codes(reading, names, roles["counts"])
     counts = [name for name in roles["counts"] if name not in codes]
     roles["doubtful"] += codes
     headings = {name: (str(name), *reading.headings.get(name, ())) for name in counts}
@@ -247,10 +247,11 @@ def count_columns(reading: Reading, names: list[Any], area: Any, context: Contex
     return counts
 
 
-def _leading_codes(frame: pd.DataFrame, names: list[Any], counts: list[Any]) -> list[Any]:
+def _leading_codes(reading: Reading, names: list[Any], counts: list[Any]) -> list[Any]:
     """Numbers that repeat and stand before the areas' names, as the codes of regions do."""
-    start = names[:8]
-    worded = (at for at, name in enumerate(start) if holds_labels(frame[name]))
+    frame, start = reading.frame, names[:8]
+    worded = (at for at, name in enumerate(start) if at and name not in reading.numeric)
+    worded = (at for at in worded if {*start[:at]} & {*counts} and holds_labels(frame[start[at]]))
     last = max((at for at in worded if frame[start[at]].nunique() > len(frame) / 2), default=0)
     before = [name for name in start[:last] if name in counts]
     is_repeated = all(frame[name].nunique() <= len(frame) / 2 for name in before)
@@ -259,7 +260,8 @@ def _leading_codes(frame: pd.DataFrame, names: list[Any], counts: list[Any]) -> 
 
 def _names_levels(frame: pd.DataFrame, counts: list[Any]) -> bool:
     """Whether the first of `counts` sorts the rows into levels that each hold everyone."""
-    if frame[counts[0]].head(2_000).nunique() > MOST_LEVELS:
+    start = frame[counts[0]].to_numpy()[:2_000]
+    if len(pd.unique(start)) > min(MOST_LEVELS, len(frame) / 2):
         return False
     kind = pd.factorize(frame[counts[0]], use_na_sentinel=False)[0]
     values = frame[counts[1:50]].select_dtypes("number").dropna(axis=1).to_numpy(np.float64)

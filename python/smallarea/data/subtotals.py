@@ -14,10 +14,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from smallarea.data.precision import CERTAIN, Precision
+from smallarea.data.signs import sample_of
 from smallarea.runtime.arrays import Flags, Floats, Ints
 
-#: About how many rows are searched. The total is checked in all of them.
-SAMPLE = 400
 #: The most columns among which parts are sought wherever they stand, and by trying every subset.
 MOST_FITTED, MOST_TRIED = 300, 12
 
@@ -69,7 +68,7 @@ def find_sums(values: Floats, hints: Hints) -> Sums:
 class _Search:
     def __init__(self, values: Floats, hints: Hints) -> None:
         self.all_rows, self.hints = values, hints
-        sample = values[:: max(len(values) // max(SAMPLE, 2 * values.shape[1]), 1)]
+        sample = sample_of(values)
         self.precision = Precision.of(sample)
         unknown = np.isnan(sample)
         # A column with no figure at all is a combination that cannot occur.

@@ -120,6 +120,8 @@ def _whole_codes(texts: Texts) -> Texts:
 
 
 def withheld(texts: Texts) -> Texts:
+    if byte_range(texts)[1] < ord("<"):
+        return texts
     return blank_where(texts, pc.match_substring_regex(texts, WITHHELD))
 
 

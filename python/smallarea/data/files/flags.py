@@ -25,8 +25,10 @@ def is_figure(cell: str) -> bool:
     >>> [is_figure(cell) for cell in ("20.6 b", "310(p)", "12", "5 km", "3a")]
     [True, True, True, False, False]
     """
-    found = None if is_number(cell) else _FLAGGED.fullmatch(cell)
-    return is_number(cell) if found is None else is_number(found[1]) and _is_plain_flag(found)
+    if is_number(cell):
+        return True
+    found = _FLAGGED.fullmatch(cell)
+    return found is not None and is_number(found[1]) and _is_plain_flag(found)
 
 
 def _is_plain_flag(found: re.Match[str]) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
@@ -20,9 +21,26 @@ class Reading:
     #: The same columns as they were written, if they were written as text.
     written: pd.DataFrame | None = None
 
+    @cached_property
+    def numeric(self) -> set[Any]:
+        """The columns of numbers."""
+        kinds = self.frame.dtypes.tolist()
+        numeric = set(filter(pd.api.types.is_numeric_dtype, set(kinds)))
+        return {n for n, kind in zip(self.names, kinds, strict=True) if kind in numeric}
+
+    @cached_property
+    def names(self) -> list[Any]:
+        return self.frame.columns.tolist()
+
     def labels(self, name: Any) -> pd.Series:
         """A column as codes: "1.10" and "NA" are as the file has them."""
-        return (self.frame if self.written is None else self.written)[name]
+        if name not in self._taken:
+            self._taken[name] = (self.frame if self.written is None else self.written)[name]
+        return self._taken[name]
+
+    @cached_property
+    def _taken(self) -> dict[Any, pd.Series]:
+        return {}
 
     def of_rows(self, rows: Flags) -> Reading:
         return self._changed(lambda frame: frame[rows].reset_index(drop=True))

@@ -110,7 +110,8 @@ def _given_header(rows: list[Row], file: File) -> Header:
 def _first_heading(rows: list[Row]) -> int:
     """The first row that spans most of the table and is no remark on it."""
     sample = rows[: 3 * SAMPLE]
-    spans = sorted(len(row.filled) for row in [r for r in sample if r.numbers] or sample)
+    figured = [row for row in sample if any(map(is_figure, reversed(row.cells)))]
+    spans = sorted(len(row.filled) for row in figured or sample)
     span = spans[len(spans) * 3 // 4]
     # A header can be blank over its first column, so it may fill just one cell of two.
     broad = [
