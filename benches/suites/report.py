@@ -2,7 +2,9 @@
 
 A Fay-Herriot fit to 35,000 synthetic areas, each a polygon of 40 points, is written as a report and
 used in headless Chromium, which draws without a graphics card. A browser time is the CPU time of
-the page's main thread until the next frame.
+the page's main thread until the next frame. The last row is `reweight` with 40 tables of four
+cells, on `workloads.nation` with 800 areas and 5,000 records, and the report of its weights and of
+their estimates.
 """
 
 from __future__ import annotations
@@ -19,6 +21,7 @@ import pandas as pd
 
 import smallarea as sa
 from harness import Row, timed
+from workloads import nation as many_tables
 
 AREAS, COLUMNS = 35_000, 200
 NEXT_FRAME = "new Promise(done => requestAnimationFrame(() => requestAnimationFrame(done)))"
@@ -73,6 +76,16 @@ def in_browser(path: Path, executable: str) -> Iterator[Row]:
         assert page.text_content("#estimates output") == "1 to 10 of 10"
 
 
+def with_many_tables(path: Path) -> Row:
+    case = many_tables(800, 5_000, sizes=(4,) * 40)
+    survey, tables = sa.Survey(case.survey, weight="weight"), sa.Constraints(case.tables)
+    fit = timed(lambda: sa.reweight(survey, tables, threads=1), repeats=1)
+    results = [fit.value, fit.value.estimate(sa.Mean("income"))]
+    report = timed(lambda: sa.report(results, path), repeats=1)
+    result = f"{report.cpu:.1f} s, against {fit.cpu:.1f} s for the fit"
+    return Row("Report on 40 tables", result, "no longer than the fit", report.cpu <= fit.cpu)
+
+
 def run() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -83,3 +96,4 @@ def run() -> Iterator[Row]:
             yield Row(f"Write the report, {label} maps", f"{timing.cpu:.2f} s, {size:.1f} MB")
         if executable := shutil.which("chromium"):
             yield from in_browser(path, executable)
+        yield with_many_tables(path)

@@ -86,7 +86,8 @@ def test_a_suppressed_value_is_nowhere_in_the_page(page):
 def test_periods_share_one_scale_of_colors(page):
     keys = {"area": THREE * 2, "indicator": "y", "time": [1, 1, 1, 2, 2, 2]}
     estimates = sa.Estimates.build(keys, range(1, 7), np.ones(6), n=1, method="m", uncertainty=".")
-    early, late = (series["maps"][0] for series in page(estimates)[1]["series"])
+    found = page(estimates, places.squares(THREE))[1]
+    early, late = (series["maps"][0] for series in found["series"])
     assert early["swatches"] == late["swatches"]
     assert unpack(early["swatch"]).max() < unpack(late["swatch"]).min()
 

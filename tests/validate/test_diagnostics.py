@@ -171,6 +171,24 @@ def test_weights_are_checked_table_by_table():
     assert "left_out" not in sa.diagnose(weights, leave_out=False).details
 
 
+@pytest.mark.parametrize("level", ["area", "tract"])
+def test_a_sample_of_refits_gives_those_areas_what_all_the_refits_do(monkeypatch, level):
+    everyone, _, sample, _ = jobs.town(areas=40, households=20)
+    tables = {name: jobs.crosstab(everyone, name) for name in ("car", "size")}
+    tables["tenure"] = sa.Table(jobs.crosstab(everyone, "tenure", level), level=level)
+    weights = sa.reweight(sa.Survey(sample), sa.Constraints(tables, jobs.geography_of(everyone)))
+    whole = sa.diagnose(weights, leave_out="sample").details["left_out_cells"]
+    assert whole["table"].nunique() == 3
+    monkeypatch.setattr(constraints, "TRIFLING_ENTRIES", 0)
+    monkeypatch.setattr(constraints, "LEAST_AREAS", 6)
+    found = sa.diagnose(weights, leave_out="sample")
+    some = found.details["left_out_cells"]
+    both = some.merge(whole, on=["area", "table", "category"])
+    assert 0 < len(both) == len(some) < len(whole) / 3
+    np.testing.assert_allclose(both["fitted_x"], both["fitted_y"], atol=1e-5)
+    assert "in a sample of" in " ".join(found.table["finding"])
+
+
 @pytest.mark.filterwarnings("ignore::smallarea.SmallAreaWarning")
 def test_weights_are_scored_in_blocks_as_their_cells_would_be(monkeypatch):
     everyone, _, sample, _ = jobs.town()

@@ -109,10 +109,10 @@ class Problem:
         members = [_groups(chunk_of_top[require_parents(level, top)]) for level in levels]
         return [self._chunk(list(units)) for units in zip(*members, strict=True)]
 
-    def chunk_around(self, area: int) -> Chunk:
-        """The least that can be solved on its own to fit `area`."""
+    def chunk_around(self, areas: Any) -> Chunk:
+        """The least that can be solved on its own to fit one area, or several."""
         levels = self.linked.levels
-        inside = levels[-1].of_area == levels[-1].of_area[area]
+        inside = np.isin(levels[-1].of_area, levels[-1].of_area[areas])
         return self._chunk([np.unique(level.of_area[inside]) for level in levels])
 
     @cached_property

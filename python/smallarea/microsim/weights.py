@@ -15,7 +15,7 @@ from smallarea.indicators.kinds import Indicator
 from smallarea.microsim.area_weights import AreaWeights
 from smallarea.microsim.assessment import cell_table
 from smallarea.microsim.estimation import Options, estimate
-from smallarea.microsim.fractional import solve
+from smallarea.microsim.fractional import solve, solve_chunk
 from smallarea.microsim.population import SyntheticPopulation, batches
 from smallarea.microsim.selection import Search, select, trace
 from smallarea.results.estimates import Estimates, Text
@@ -26,7 +26,7 @@ from smallarea.runtime.executors import Executor
 from smallarea.runtime.output import PathLike
 from smallarea.runtime.resources import Resources
 from smallarea.runtime.seeds import seed_of
-from smallarea.runtime.work import Work
+from smallarea.runtime.work import Work, thread_count
 
 #: What a job writes for each level. A national run can miss a hundred times as many by a little.
 MOST_UNMET_CELLS = 1_000_000
@@ -194,8 +194,13 @@ class Weights(AreaWeights, Saveable):
             return np.arange(len(self.geography.areas))
         return np.array(self._positions([areas] if np.isscalar(areas) else areas), dtype=np.intp)
 
-    def without(self, table: str, *, threads: int | None = None) -> pd.DataFrame:
-        """The cells of one table, as fractional weights fitted to all the others predict them."""
+    def without(
+        self, table: str, *, threads: int | None = None, areas: Sequence[Any] | None = None
+    ) -> pd.DataFrame:
+        """The cells of one table, as fractional weights fitted to all the others predict them.
+
+        With `areas`, only those are fitted, and any that share a coarser table with them.
+        """
         linked = self.problem.linked
         names = linked.cells["table"]
         if table not in set(names[1:]):
@@ -205,8 +210,14 @@ class Weights(AreaWeights, Saveable):
         left_out = (names == table).to_numpy()
         spans = zip(linked.targets, linked.spans, strict=True)
         free = replace(linked, targets=[np.where(left_out[at], np.nan, t) for t, at in spans])
-        totals = solve(replace(self.problem, linked=free), Resources(threads)).totals
-        return cell_table(linked, totals, chosen=left_out)
+        problem = replace(self.problem, linked=free)
+        if areas is None:
+            return cell_table(linked, solve(problem, Resources(threads)).totals, chosen=left_out)
+        chunk, totals = problem.chunk_around(self._chosen(areas)), np.full_like(self.totals, np.nan)
+        work = Work(thread_count(threads))
+        totals[chunk.areas] = solve_chunk(self.problem.records, chunk, work)["totals"]
+        cells = cell_table(linked, totals, chosen=left_out)
+        return cells.dropna(subset="fitted", ignore_index=True)
 
     def outputs(self) -> dict[str, pd.DataFrame]:
         """The tables that a job writes, by file name."""

@@ -53,6 +53,7 @@ class Contents:
     parameters: dict[str, str] = field(default_factory=dict)
     diagnostics: Diagnostics | None = None
     plain_rows: list[list[str]] = field(default_factory=list)
+    has_maps: bool = False
     has_intervals: bool = False
     has_standing: bool = False
     level: str = "95%"
@@ -74,7 +75,8 @@ class Contents:
         self.parameters = {payload.heading(k): format_number(v) for k, v in scalars.items()}
         series = _within_limit(estimates, wanted)
         shown = list(views.views_of(estimates, series))
-        if standing := Standing.of(estimates, whole, np.sort(np.concatenate([*series.values()]))):
+        rows = np.sort(np.concatenate([*series.values()]))
+        if standing := Standing.of(estimates, whole, rows, self.has_maps):
             shown = [standing.added_to(view, series[view.label]) for view in shown]
         self.has_standing, self.level = standing is not None, shown[0].level
         self._add_views(shown, estimates.table)
@@ -102,7 +104,7 @@ class Contents:
     def _add_views(self, shown: list[views.View], table: pd.DataFrame) -> None:
         self.areas = Codes.of(table["area"], "the areas")[0]
         self.data["areas"] = self.areas.text.tolist()
-        self.data["series"] = [payload.series(view, self.areas) for view in shown]
+        self.data["series"] = [payload.series(view, self.areas, self.has_maps) for view in shown]
         for view in shown if self.has_intervals else []:
             for row in view.rows.head(MOST_PLAIN_ROWS - len(self.plain_rows)).itertuples():
                 numbers = [view.digits(x) for x in (row.estimate, row.lower, row.upper)]

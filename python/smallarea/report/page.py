@@ -101,7 +101,7 @@ def report(
     weights : Weights, optional
         The weights behind the estimates, whose fit is then checked too.
     direct, neighbors, leave_out
-        As in `diagnose`. By default tables are left out in turn for up to 1,000 areas.
+        As in `diagnose`. By default `leave_out` is "sample" for up to 1,000 areas, and else False.
     warnings : list of str, optional
         The warnings that the run gave. By default, those of `run`.
     run : dict, optional
@@ -137,7 +137,8 @@ def report(
     results = Results.of(given if weights is None else [*given, weights])
     with listening() as heard:
         checks = _check(results, direct, neighbors, leave_out)
-        contents = _gather(results, checks, indicators, suppress, min_n)
+        contents = Contents(diagnostics=checks, has_maps=boundaries is not None)
+        _gather(contents, results, indicators, suppress, min_n)
         if boundaries is not None:
             contents.add_boundaries(boundaries, area, name)
         if names is not None:
@@ -171,14 +172,15 @@ def _check(results: Results, direct: Any, neighbors: Any, leave_out: Any) -> Dia
             raise InputError("direct= and leave_out= are for checks that this report will not run.")
         return results.diagnostics
     if leave_out is None:
-        leave_out = results.weights is None or len(results.weights.fit) <= MOST_AREAS_TO_REFIT
+        is_small = results.weights is None or len(results.weights.fit) <= MOST_AREAS_TO_REFIT
+        leave_out = is_small and "sample"
     return diagnose(subjects, direct, neighbors=neighbors, leave_out=leave_out)
 
 
 def _gather(
-    results: Results, checks: Diagnostics | None, indicators: Any, suppress: Any, min_n: Any
-) -> Contents:
-    contents, estimates = Contents(diagnostics=checks), results.estimates
+    contents: Contents, results: Results, indicators: Any, suppress: Any, min_n: Any
+) -> None:
+    checks, estimates = contents.diagnostics, results.estimates
     shares, by_area = [], True
     if estimates is not None:
         whole, estimates = estimates, withhold(estimates, suppress, min_n)
@@ -197,7 +199,6 @@ def _gather(
         contents.verdict = contents.verdict or checks.heading
     for other in results.others:
         contents.add_other(other)
-    return contents
 
 
 def _asset(name: str) -> str:

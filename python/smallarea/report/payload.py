@@ -82,7 +82,7 @@ def table(frame: pd.DataFrame) -> list[Json]:
     return [column(name, values) for name, values in frame.items()]
 
 
-def series(view: View, areas: Codes) -> Json:
+def series(view: View, areas: Codes, has_maps: bool) -> Json:
     rows = view.rows
     if "estimate" in rows:
         shown = [name for name in FIGURES if name == "estimate" or rows[name].notna().any()]
@@ -104,7 +104,7 @@ def series(view: View, areas: Codes) -> Json:
         "area": None if in_order else pack_codes(position),
         "columns": columns,
         "level": view.level,
-        "maps": [_shading(x) for x in (view.values, view.trust, view.against) if x is not None],
+        "maps": [_shading(x) for x in (view.values, view.trust, view.against) if x and has_maps],
     }
 
 

@@ -25,18 +25,19 @@ class Standing:
     confidence: float
 
     @classmethod
-    def of(cls, shown: Estimates, whole: Estimates, rows: Ints) -> Standing | None:
+    def of(cls, shown: Estimates, whole: Estimates, rows: Ints, has_maps: bool) -> Standing | None:
         """`whole` is `shown` before anything was withheld, for the nation includes every area."""
         if shown.errors is None or shown.errors.following(shown.table) is None:
             return None
         if shown.table["area"].nunique() < 2 or shown.table["mse"].iloc[rows].isna().all():
             return None
-        shown, whole = (_only(each, rows) for each in (shown, whole))
+        is_whole, shown = shown is whole, _only(shown, rows)
+        whole = shown if is_whole or not has_maps else _only(whole, rows)
         table = shown.ranks().table[list(RANKS)].rename(columns=RANKS)
         table = table.assign(estimate=np.nan, lower=np.nan, upper=np.nan)
         table["is_national"] = is_national = _has_nation(whole)
         for result, chosen in ((whole, is_national), (_as_equals(shown), ~is_national)):
-            if chosen.any():
+            if has_maps and chosen.any():
                 gaps = _only(result, np.flatnonzero(chosen)).difference("all").table
                 table.loc[chosen, list(RANKS)] = gaps[list(RANKS)].to_numpy()
         is_withheld = (shown.table["status"] == SUPPRESSED).to_numpy()

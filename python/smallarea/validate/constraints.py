@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from smallarea.results.intervals import NORMAL_QUANTILE
-from smallarea.runtime.arrays import Floats, divide
+from smallarea.runtime.arrays import Floats, Ints, divide
 from smallarea.runtime.errors import InputError, counted, listing
 from smallarea.runtime.executors import spans
 from smallarea.validate.checks import Findings, percent
@@ -20,6 +20,10 @@ LEAST_EFFECTIVE_SIZE = 30
 #: Cells scored at once. A country has a hundred million, too many to hold as rows.
 BLOCK_CELLS = 1 << 20
 MOST_MISFITS = 1_000
+#: A sample of the refits costs this share of the fit, and gives each table this many areas or more.
+SHARE_OF_FIT, LEAST_AREAS = 0.15, 20
+#: Refits that visit no more entries than this, in the survey's distinct rows, are too quick to cut.
+TRIFLING_ENTRIES = 5_000_000
 
 
 def z_scores(target: Floats, fitted: Floats) -> Floats:
@@ -77,6 +81,8 @@ def _score(weights: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
     for cells, areas, target, fitted in _blocks(weights):
         z = z_scores(target, fitted)
         statistics.append(tally(cells["table"].iloc[0], target, fitted, z))
+        if misfits and not statistics[-1]["misfit_cells"]:
+            continue
         beyond = np.flatnonzero(np.abs(z) > NORMAL_QUANTILE)
         worst = beyond[np.argsort(-np.abs(z.flat[beyond]), kind="stable")[:MOST_MISFITS]]
         area, cell = at = np.unravel_index(worst, z.shape)
@@ -88,7 +94,7 @@ def _score(weights: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
     return by_table(statistics), found.loc[found["z"].abs().nlargest(MOST_MISFITS).index]
 
 
-def check_weights(findings: Findings, weights: Any, leave_out: bool) -> None:
+def check_weights(findings: Findings, weights: Any, leave_out: bool | str) -> None:
     _areas(findings, weights.fit)
     tables, misfits = _score(weights)
     findings.keep("tables", tables)
@@ -108,8 +114,35 @@ def check_weights(findings: Findings, weights: Any, leave_out: bool) -> None:
     elif len(tables) < 2:
         findings.skip(SUBJECT, "left_out", "It needs a second table.")
     else:
-        for name in tables["table"]:
-            _leave_out(findings, weights, name)
+        names, areas = list(tables["table"]), None
+        if leave_out == "sample":
+            names, areas = _sample_of_refits(weights, names)
+        for name in names:
+            _leave_out(findings, weights, name, areas)
+        if rest := len(tables) - len(names):
+            reason = f"To save time, {rest:,} of {counted(len(tables), 'table')} were not tried."
+            findings.skip(SUBJECT, "left_out", f"{reason} Ask for all with leave_out=True.")
+
+
+def _sample_of_refits(weights: Any, names: list[Any]) -> tuple[list[Any], pd.Index | None]:
+    """Evenly spaced tables and areas, so few that their refits take less time than the fit did."""
+    linked = weights.problem.linked
+    top, matrix = linked.levels[-1].of_area, linked.matrix
+    distinct = len(np.unique(matrix @ np.random.default_rng(0).random(matrix.shape[1])))
+    refits = max(SHARE_OF_FIT * len(top), TRIFLING_ENTRIES / (distinct * (len(names) + 1)))
+    if refits >= len(names) * len(top):
+        return names, None
+    # A coarser table ties its areas together, so they are taken or left as one.
+    filled = np.unique(top[linked.size > 0])
+    share = max(refits / len(names), LEAST_AREAS) / len(top)
+    chosen = np.isin(top, filled[_spaced(len(filled), max(int(share * len(filled)), 1))])
+    tried = [names[at] for at in _spaced(len(names), int(refits / max(chosen.sum(), 1)))]
+    return tried, None if chosen.all() else linked.geography.areas.labels[chosen]
+
+
+def _spaced(total: int, wanted: int) -> Ints:
+    wanted = min(wanted, total)
+    return ((np.arange(wanted) + 0.5) * total / max(wanted, 1)).astype(np.intp)
 
 
 def _areas(findings: Findings, fit: pd.DataFrame) -> None:
@@ -136,10 +169,10 @@ def _areas(findings: Findings, fit: pd.DataFrame) -> None:
         )
 
 
-def _leave_out(findings: Findings, weights: Any, name: Any) -> None:
+def _leave_out(findings: Findings, weights: Any, name: Any, areas: pd.Index | None) -> None:
     """Predict a table from the others, as an unconstrained outcome is predicted."""
     try:
-        cells = weights.without(name)
+        cells = weights.without(name, areas=areas)
     except InputError as refusal:
         findings.skip(SUBJECT, "left_out", f"Table '{name}' cannot be left out. {refusal}")
         return
@@ -151,7 +184,9 @@ def _leave_out(findings: Findings, weights: Any, name: Any) -> None:
     findings.keep("left_out", row)
     findings.keep("left_out_cells", cells)
     error, explained = row["standardized_error"].item(), row["explained"].item()
-    finding = f"Left out of the fit, table '{name}' is missed by {percent(error)} of its count."
+    where = "" if areas is None else f" in a sample of {counted(len(areas), 'area')}"
+    finding = f"Left out of the fit{where}, table '{name}' is missed by {percent(error)} of its "
+    finding += "count."
     if np.isfinite(explained):
         share = percent(explained) if explained > 0 else "none"
         finding += f" The other tables explain {share} of how its shares differ between areas."

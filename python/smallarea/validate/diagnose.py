@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import textwrap
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -95,7 +95,7 @@ def diagnose(
     regions: Source | None = None,
     independent: bool = False,
     known_variances: bool = False,
-    leave_out: bool = True,
+    leave_out: bool | Literal["sample"] = True,
     alpha: float = 0.01,
 ) -> Fit[Diagnostics]:
     """Check a result against direct estimates, its model's assumptions and its tables.
@@ -120,8 +120,9 @@ def diagnose(
     known_variances : bool
         Take the direct variances as exact, as published. By default, where sample sizes are
         known, the tests allow for variances that came out low by chance.
-    leave_out : bool
-        For weights: refit without each table in turn, and see how well it is predicted.
+    leave_out : bool or "sample"
+        For weights: refit without each table in turn, and see how well it is predicted. "sample"
+        does so for as many areas and tables as take less time than the fit did.
     alpha : float
         The p-value below which a test raises a doubt.
 
