@@ -146,7 +146,7 @@ def test_a_fay_herriot_job(visit, job, tmp_path):
 
 def test_ranks_and_the_areas_that_differ_from_the_nation(visit, tmp_path):
     labels, rng = places.codes(49), np.random.default_rng(0)
-    area = np.append(np.repeat(np.arange(1, 49), 30), [0, 0])
+    area = np.append(np.repeat(np.arange(1, 49), 30), [0, 0, 0])
     records = {"area": np.array(labels)[area], "y": 50 + area / 3 + rng.normal(0, 9, len(area))}
     fit = sa.direct(sa.Survey(records, area="area"), sa.Mean("y"), sa.Gini("y")).intervals(0.9)
     gaps, ranks = fit.difference("all", indicator="mean(y)").table, fit.ranks().table
@@ -167,6 +167,32 @@ def test_ranks_and_the_areas_that_differ_from_the_nation(visit, tmp_path):
     assert "The nation has" not in page.text_content("#against")
     assert "Not known(1)" in page.text_content("#map-against .legend")
     assert column(page, "Rank")[0] == ""
+
+
+def test_a_map_of_one_color_becomes_a_sentence(visit, tmp_path):
+    labels = places.codes(4)
+    both = places.made(labels * 2, [1, 2, 3, 4, 5, 5, 5, 5], 0.01, indicator=list("aaaabbbb"))
+    page = visit(sa.report(both, tmp_path / "a.html", places.squares(labels)))
+    assert page.locator("#map-values").is_visible()
+    assert not page.locator("#map-trust").is_visible()
+    assert "the same in every area: reliable" in page.text_content("#flat")
+    page.select_option("#series", "b")
+    assert not page.locator("#map-values").is_visible()
+    assert "Estimate, the same in every area: 5.00" in page.text_content("#flat")
+    page.select_option("#series", "a")
+    assert hover(page, "#map-values", 0.25, 0.75)[0] == "Place 01 (01)"
+
+
+def test_the_whole_table_can_be_downloaded_as_it_is_published(visit, tmp_path):
+    labels = ["=1+1", 'Ré, "Old"', *places.codes(23)]
+    both = places.made(labels * 2, np.arange(50) / 7 + 1, 0.1, indicator=list("a" * 25 + "b" * 25))
+    page = visit(sa.report(both, tmp_path / "a.html", min_n=2))
+    with page.expect_download() as download:
+        page.get_by_text("Download the table").click()
+    both.write(tmp_path / "a.csv", min_n=2)
+    found, wanted = (pd.read_csv(x) for x in (download.value.path(), tmp_path / "a.csv"))
+    pd.testing.assert_frame_equal(found, wanted.drop(columns="mse")[found.columns])
+    assert found["estimate"].isna().tolist() == [True] + [False] * 49
 
 
 def test_labels_stay_text(visit, tmp_path):

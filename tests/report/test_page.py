@@ -13,7 +13,7 @@ import pytest
 import smallarea as sa
 from smallarea.report import contents
 from smallarea.runtime import toml
-from support import places
+from support import jobs, places
 
 THREE = places.codes(3)
 
@@ -61,10 +61,36 @@ except sa.InputError as error:
 )
 def test_it_opens_with_how_far_to_trust_it(page, cv, complete, verdict):
     estimates = places.made(THREE, [1, 2, 3], np.array(cv), complete=complete)
-    opening = page(estimates)[0].partition("</header>")[0]
+    opening, _, rest = page(estimates)[0].partition("</header>")
     assert verdict in opening
     assert "in 3 areas" in opening
-    assert estimates.uncertainty in opening
+    assert estimates.uncertainty in rest
+
+
+@pytest.mark.filterwarnings("ignore::smallarea.SmallAreaWarning")
+def test_it_opens_in_plain_words_with_each_indicators_reliability(page, tmp_path):
+    everyone, _, sample, _ = jobs.town()
+    poor = sa.Poverty("income", 14.5, name="hardship")
+    low = sa.Poverty("income", sa.OfMedian(0.6), name="low pay")
+    tables = sa.Constraints({"car": jobs.crosstab(everyone, "car")})
+    weights = sa.reweight(sa.Survey(sample, area="area"), tables)
+    estimates = weights.estimate(sa.Mean("income", name="pay"), poor, low)
+    estimates.save(tmp_path / "a.smallarea")
+    text = page(tmp_path / "a.smallarea", units="euros an hour")[0]
+    opening = text.partition("</header>")[0].partition("<body>")[2]
+    words = " ".join(re.sub("<.*?>", " ", opening).split())
+    assert "pay The average of income, in euros an hour." in words
+    assert "income below the poverty line of 14.5 euros an hour." in words
+    assert "line of 60% of the national median" in words
+    assert "a survey of 240 records" in words
+    assert not re.search("MSE|CV|lineariz|variance", words)
+    for name, rows in estimates.table.groupby("indicator"):
+        counts = rows["reliability"].value_counts()
+        rated = [f"{counts[x]} {x}" for x in ("reliable", "caution", "unreliable") if x in counts]
+        assert f"{name} {' '.join(rated)}" in words
+    assert "less that of all the areas" in page(estimates.difference("all"))[0]
+    with pytest.raises(sa.InputError, match="Did you mean 'pay'"):
+        page(estimates, units={"pai": "euros"})
 
 
 def test_the_same_result_gives_the_same_file(page):

@@ -39,7 +39,7 @@ def client():
     with (
         dask.config.set(settings),
         LocalCluster(2, threads_per_worker=1, **options) as cluster,
-        Client(cluster) as client,
+        Client(cluster, set_as_default=False) as client,
     ):
         yield client
 

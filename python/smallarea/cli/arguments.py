@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import os
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -18,6 +19,8 @@ from smallarea.data.formulas import require_safe
 from smallarea.runtime.errors import InputError, alternatives, listing
 
 KINDS = {re.sub(r"(?<!^)(?=[A-Z])", "_", name).lower(): name for name in INDICATORS}
+#: Options whose text is never a formula, whatever it holds.
+LABELS = ("groups", "level", "levels", "name", "notes", "title", "units")
 
 
 @dataclass
@@ -87,14 +90,14 @@ class Binder:
             return sa.load(self.path(value))
         if isinstance(value, str) and is_source:
             return self.path(value)
-        if isinstance(value, str) and ("~" in value or "formula" in name):
+        if isinstance(value, str) and name not in LABELS and ("~" in value or "formula" in name):
             require_safe(value)
         return value
 
     def _are_labels(self, groups: Any) -> bool:
         """Whether `groups` lists each area's group or names a level, and so is no file."""
-        is_word = isinstance(groups, str) and groups.isidentifier()
-        return isinstance(groups, dict) or (is_word and not (self.folder / groups).exists())
+        is_name = isinstance(groups, str) and not re.search(r"\.[A-Za-z]\w{1,8}$", groups)
+        return isinstance(groups, dict) or (is_name and not os.path.exists(self.folder / groups))
 
     def step(self, name: Any) -> Any:
         if not isinstance(name, str) or name not in self.results:
@@ -102,7 +105,7 @@ class Binder:
         return self.results[name]
 
     def path(self, text: str) -> Path:
-        path = self.folder / Path(text).expanduser()
+        path = self.folder / os.path.expanduser(text)
         if path not in self.files:
             self.files.append(path)
         return path

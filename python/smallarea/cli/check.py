@@ -10,8 +10,9 @@ from smallarea.cli.arguments import Binder
 from smallarea.cli.check_inputs import checked_constraints, checked_survey
 from smallarea.cli.execute import Call, Runner
 from smallarea.cli.findings import Findings
+from smallarea.cli.folders import folders_of
 from smallarea.cli.job import Arguments, load_job
-from smallarea.cli.outputs import output_folder, rehearse
+from smallarea.cli.outputs import rehearse
 from smallarea.runtime.errors import InputError, counted
 
 
@@ -35,7 +36,7 @@ class Checker(Runner):
 
     def check(self) -> None:
         job, findings = self.job, self.binder.findings
-        findings.attempt(output_folder, job, self.binder.folder)
+        findings.attempt(folders_of, job, self.binder.folder)
         rehearse(self)
         if job.steps:
             findings.notes.append("What a step gives is not checked, since that needs a fit.")

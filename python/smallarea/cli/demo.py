@@ -11,6 +11,7 @@ from smallarea.examples import country
 from smallarea.runtime.errors import InputError
 
 MARK = "# Written by `smallarea demo`. All of its data is synthetic.\n"
+UNITS = 'units = "crowns a year"\n'
 JOB = f"""{MARK}
 method = "reweight"
 output = "results"
@@ -44,14 +45,16 @@ name = "poverty rate"
 [report]
 title = "Income and poverty in a synthetic country"
 boundaries = "boundaries.geojson"
-"""
+{UNITS}"""
 
 
 def run_demo(folder: Path) -> None:
     job, place = folder / "job.toml", country()
     files = place.files() | {job.name: JOB}
     for name, text in files.items():
-        if (folder / name).exists() and (folder / name).read_bytes() != text.encode():
+        # An earlier release's demo named no units.
+        ours = text.encode(), text.replace(UNITS, "").encode()
+        if (folder / name).exists() and (folder / name).read_bytes() not in ours:
             raise InputError(
                 f"'{folder / name}' is not as the demo writes it, and would be overwritten. "
                 "Name a new folder: smallarea demo FOLDER."
@@ -81,3 +84,4 @@ def run_demo(folder: Path) -> None:
         error = style.format((rows["estimate"] - rows["truth"]).abs().mean())
         print(f"Mean error {error}. The 95% intervals hold the truth in {covered:.0%} of areas.\n")
     print(f"The job is {job}. Open {folder / 'results' / 'report.html'} for the report.")
+    print("With a real survey, the other files are confidential where run.json says so.")

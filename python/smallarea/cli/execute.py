@@ -52,6 +52,16 @@ class Call:
         return result_of(self.entry.function, survey=survey, **known)
 
 
+@dataclass(frozen=True)
+class Answer:
+    """What a [[then]] set aside with `save_as`, and the call that gave it."""
+
+    result: Any
+    source: Any
+    call: str
+    arguments: Arguments
+
+
 @dataclass
 class Runner:
     job: Job
@@ -59,8 +69,7 @@ class Runner:
     executor: Any = None
     #: The latest call that was made.
     last: Call | None = None
-    #: The answers that [[then]] sets aside with `save_as`, by name.
-    answers: dict[str, Any] = field(default_factory=dict)
+    answers: dict[str, Answer] = field(default_factory=dict)
     _inputs: dict[int, Any] = field(default_factory=dict)
 
     def run(self) -> list[Any]:
@@ -170,7 +179,7 @@ class Runner:
             findings.add(f"save_as needs a plain name of its own, such as 'ranks', not {file!r}.")
         elif kind_of(found).__name__ != "Estimates":
             findings.add(f"save_as is for estimates, which '{name}' does not give.")
-        self.answers[str(file)] = found
+        self.answers[str(file)] = Answer(found, result, name, rest)
         return result
 
     def bound(self, function: Callable[..., Any], given: Arguments, place: str) -> partial[Any]:

@@ -32,6 +32,8 @@ class Step(BaseModel):
 
 class Job(Step):
     output: str = "results"
+    #: A further folder, for only what may be published.
+    publish: str | None = None
     #: Earlier calls, whose results an argument can name as `{step = "name"}`.
     steps: dict[str, Step] = {}
     #: Further files for the result to write in the output folder, such as "households.parquet".

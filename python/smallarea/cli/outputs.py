@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -14,54 +15,81 @@ import pandas as pd
 
 import smallarea as sa
 from smallarea.cli.execute import Runner
+from smallarea.cli.folders import MANIFEST
 from smallarea.cli.job import Arguments, Job
 from smallarea.cli.outline import QUESTIONS
 from smallarea.cli.pending import UNKNOWN, is_known, kind_of
-from smallarea.cli.publish import MANIFEST
 from smallarea.results.write import write_table
 from smallarea.runtime.errors import InputError, SmallAreaWarning, listing
+from smallarea.runtime.output import free_path
+
+REPORT = "report.html"
+#: The tables that a result of each kind always has. Its others are known only after the fit.
+ALWAYS = {"Estimates": ["estimates"], "Weights": ["fit"], "AgedPopulation": ["events", "pyramid"]}
+ALWAYS |= {"FittedTable": ["table", "fit"], "Matches": ["matched", "links", "fit"]}
 
 
-def output_folder(job: Job, beside: Path) -> Path:
-    if (beside / job.output).is_file():
-        raise InputError(f"output = '{job.output}' must be a folder, but is a file.")
-    return beside / job.output
+@dataclass
+class Written:
+    """The files of a job's results."""
+
+    #: Each result, with each of its tables and that table's file, by name.
+    tables: list[tuple[Any, dict[str, tuple[pd.DataFrame, str]]]] = field(default_factory=list)
+    answers: dict[str, str] = field(default_factory=dict)
+    saved: list[str] = field(default_factory=list)
 
 
-def extra_names(job: Job) -> list[str]:
+def extra_names(job: Job, taken: Iterable[str] = ()) -> list[str]:
     """The file that each [[write]] table names."""
     names = [str(given.get("path", "")) for given in job.write]
-    if any(not name or Path(name).name != name or name == MANIFEST for name in names):
+    if any(not name or Path(name).name != name or name in (MANIFEST, "..") for name in names):
         raise InputError("[[write]] needs `path`: a file's name, which goes in the output folder.")
     if twice := {name for name in names if names.count(name) > 1}:
         raise InputError(f"More than one [[write]] has the path {listing(sorted(twice))}.")
+    if clashes := sorted(set(names) & {REPORT, *taken}):
+        raise InputError(f"[[write]] would replace the run's own {listing(clashes)}. Rename it.")
     return names
 
 
-def write_results(results: list[Any], runner: Runner, folder: Path) -> None:
-    tables: dict[str, pd.DataFrame] = {}
+def tables_of(result: Any, job: Job) -> dict[str, pd.DataFrame]:
+    return {job.method: result} if isinstance(result, pd.DataFrame) else result.outputs()
+
+
+def write_results(results: list[Any], runner: Runner, folder: Path) -> Written:
+    written = Written()
+
+    def as_csv(table: pd.DataFrame, name: str) -> str:
+        write_table(table, path := free_path(folder, name, ".csv"))
+        return path.name
+
+    def save(result: Any, name: str) -> None:
+        result.save(path := free_path(folder, name, ".smallarea"))
+        written.saved.append(path.name)
+
     for result in results:
-        tables |= (
-            {runner.job.method: result} if isinstance(result, pd.DataFrame) else result.outputs()
-        )
+        tables = tables_of(result, runner.job).items()
+        written.tables.append((result, {name: (x, as_csv(x, name)) for name, x in tables}))
         if hasattr(result, "save"):
-            result.save(folder / f"{type(result).__name__.lower()}.smallarea")
+            save(result, type(result).__name__.lower())
     for name, answer in runner.answers.items():
-        if name.casefold() in map(str.casefold, tables):
+        if any(name.casefold() == own.casefold() for _, found in written.tables for own in found):
             raise InputError(f"save_as='{name}' is the name of one of the result's own files.")
-        tables[name] = answer.table
-        answer.save(folder / f"{name}.smallarea")
-    for name, table in tables.items():
-        write_table(table, folder / f"{name}.csv")
+        written.answers[name] = as_csv(answer.result.table, name)
+        save(answer.result, name)
     for name, given in zip(extra_names(runner.job), runner.job.write, strict=True):
-        _write_extra(results, given, runner, folder / name)
+        # The folder knows best whether two names that differ in case are one file.
+        extra_names(runner.job, [name] * (folder / name).exists())
+        write_extra(results, given, runner, folder / name)
+    return written
 
 
 def rehearse(runner: Runner) -> None:
     """Check all that follows the job's fits, as far as that goes without them."""
     results, job, attempt = runner.rehearse(), runner.job, runner.binder.findings.attempt
     page = runner.binder.arguments(sa.report, job.report, "[report]", {"result", "path"})
-    names = attempt(extra_names, job)
+    kinds = [kind.__name__ for result in results for kind in kind_of(result).__mro__]
+    own = [*runner.answers, *(name for kind in kinds for name in ALWAYS.get(kind, []))]
+    names = attempt(extra_names, job, [f"{name}.csv" for name in own])
 
     def tried(write: Callable[[Path], Any], name: str) -> None:
         with TemporaryDirectory() as folder:
@@ -71,23 +99,33 @@ def rehearse(runner: Runner) -> None:
                 raise InputError(str(error).replace(folder + os.sep, "")) from None
 
     if is_known(page):
-        attempt(tried, partial(sa.report, results, **page), "report.html")
+        attempt(tried, partial(sa.report, results, **page), REPORT)
     if is_known(names) and results[-1] is not UNKNOWN:
         for name, given in zip(names, job.write, strict=True):
-            attempt(tried, partial(_write_extra, results, given, runner), name)
+            attempt(tried, partial(write_extra, results, given, runner), name)
 
 
-def _write_extra(results: list[Any], table: Arguments, runner: Runner, path: Path) -> None:
-    """One [[write]] table, whose `result` says which is to write the file."""
-    given = {key: value for key, value in table.items() if key != "path"}
+def writer_of(results: list[Any], table: Arguments) -> Any:
+    """The result that a [[write]] table chooses with its key `result`."""
     writers = {kind_of(r).__name__.lower(): r for r in results if hasattr(kind_of(r), "write")}
-    wanted = given.pop("result", next(reversed(writers), None))
-    if wanted not in writers:
+    wanted = table.get("result", next(reversed(writers), None))
+    if not isinstance(wanted, str) or wanted not in writers:
         raise InputError(f"[[write]] has no result '{wanted}'. This job has: {', '.join(writers)}.")
-    runner.bound(writers[wanted].write, given, "[[write]]")(path)
+    return writers[wanted]
 
 
-def write_report(results: list[Any], runner: Runner, path: Path, record: Arguments) -> None:
+def write_extra(results: list[Any], table: Arguments, runner: Runner, path: Path) -> None:
+    given = {key: value for key, value in table.items() if key not in ("path", "result")}
+    runner.bound(writer_of(results, table).write, given, "[[write]]")(path)
+
+
+def write_report(
+    results: list[Any],
+    runner: Runner,
+    path: Path,
+    record: Arguments,
+    fixed: Arguments | None = None,
+) -> None:
     assert runner.last is not None
     options = runner.binder.arguments(sa.report, runner.job.report, "[report]", {"result", "path"})
     calls = {given.get("call") for given in runner.job.then if "save_as" not in given}
@@ -96,7 +134,7 @@ def write_report(results: list[Any], runner: Runner, path: Path, record: Argumen
     evidence = {"neighbors": runner.last.arguments.get("neighbors")} if are_figures else {}
     if "direct" not in options and are_figures:
         evidence["direct"] = _direct_estimates(results, runner)
-    arguments: Any = evidence | options | {"run": record}
+    arguments: Any = evidence | options | (fixed or {}) | {"run": record}
     sa.report(results, path, **arguments)
 
 

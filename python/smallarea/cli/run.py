@@ -9,7 +9,8 @@ import platform
 import shutil
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, nullcontext, suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -17,44 +18,65 @@ from typing import Any
 import smallarea as sa
 from smallarea.cli.arguments import Binder
 from smallarea.cli.execute import Runner
+from smallarea.cli.folders import drafting, folders_of, held, move_in, seal, work_folder
 from smallarea.cli.job import Job, load_job
-from smallarea.cli.outputs import output_folder, rehearse, write_report, write_results
-from smallarea.cli.publish import MANIFEST, finish_publishing, publishing, work_folder
+from smallarea.cli.outputs import REPORT, rehearse, write_report, write_results
+from smallarea.cli.publish import confidential, published_record, require_no_inputs, write_public
 from smallarea.data.files.parts import companions, data_files, parquet_files
 from smallarea.runtime.checkpoints import Checkpoints, checkpointing
 from smallarea.runtime.errors import InputError, SmallAreaWarning, counted
 from smallarea.runtime.extras import require
-from smallarea.runtime.output import whole_file
 
+NOT_INPUTS = ("output", "publish", "write")
 #: The keys that say where a job runs and what it writes, and so change no chunk.
-BESIDE_THE_FIT = ("threads", "scheduler", "output", "report", "write")
+BESIDE_THE_FIT = ("threads", "scheduler", "output", "publish", "report", "write")
+ADVICE_ON_PUBLISHING = 'Publish the report, or add publish = "FOLDER" to the job for tables too.'
 
 
 def run_job(path: Path, quiet: bool = False) -> list[Any]:
     job = load_job(path)
-    output = output_folder(job, path.parent)
-    finish_publishing(output)
-    record = describe_run(job, path)
-    checkpoints = _checkpoints(output, record)
-    binder = Binder(path.parent)
-    with _noted_warnings(record["warnings"]), _cluster(job) as executor:
-        runner = Runner(job, binder, executor)
-        rehearse(runner)
-        with checkpointing(checkpoints):
-            results = runner.run()
-        with publishing(output, binder.files) as draft:
-            write_results(results, runner, draft)
-            write_report(results, runner, draft / "report.html", record)
-            record["outputs"] = sorted(file.name for file in draft.iterdir())
-            with whole_file(draft / MANIFEST) as manifest:
-                manifest.write_text(json.dumps(record, indent=2, default=str), encoding="utf-8")
+    output, public = folders_of(job, path.parent)
+    with held(output), held(public) if public else nullcontext():
+        record = describe_run(job, path)
+        checkpoints = _checkpoints(output, record)
+        with _noted_warnings(record["warnings"]), _cluster(job) as executor:
+            runner = Runner(job, Binder(path.parent), executor)
+            rehearse(runner)
+            with checkpointing(checkpoints):
+                results = runner.run()
+            files = _write(results, runner, record, output, public)
     if not quiet:
         if checkpoints.reused:
             print(f"Resumed: {counted(checkpoints.reused, 'chunk')} came from an earlier run.\n")
         for result in results:
             print(result.summary() if hasattr(result, "summary") else result, end="\n\n")
-        print(f"Wrote {', '.join([*record['outputs'], MANIFEST])} in {output}")
+        for folder, names in files.items():
+            print(f"Wrote {', '.join(names)} in {folder}")
+        if names := record["confidential"]:
+            advice = f"Publish only {public}." if public else ADVICE_ON_PUBLISHING
+            print(f"Confidential, as survey records can be read from them: {', '.join(names)}.")
+            print(advice)
     return results
+
+
+def _write(
+    results: list[Any], runner: Runner, record: dict[str, Any], output: Path, public: Path | None
+) -> dict[Path, list[str]]:
+    """The files of each folder. None is moved in until all are written."""
+    inputs, files = runner.binder.files, {}
+    with drafting(output) as draft, drafting(public) if public else nullcontext() as shown:
+        written = write_results(results, runner, draft)
+        write_report(results, runner, draft / REPORT, record)
+        record["confidential"] = confidential(written, results, runner, record)
+        if public and shown:
+            require_no_inputs(public, inputs)
+            write_public(written, results, runner, draft / REPORT, record, shown)
+        files[output] = seal(output, record, inputs)
+        if public:
+            files[public] = seal(public, published_record(record, results), inputs)
+    for folder in files:
+        move_in(folder)
+    return files
 
 
 def describe_run(job: Job, path: Path) -> dict[str, Any]:
@@ -62,11 +84,11 @@ def describe_run(job: Job, path: Path) -> dict[str, Any]:
     options = job.model_dump(exclude_unset=True)
     versions = {"smallarea": sa.__version__, "python": platform.python_version()}
     versions |= {name: version(name) for name in ("numpy", "pandas", "scipy")}
-    given = {key: value for key, value in options.items() if key not in ("output", "write")}
+    given = {key: value for key, value in options.items() if key not in NOT_INPUTS}
     inputs = {}
     for text in _texts(given):
         with suppress(OSError, ValueError, RuntimeError):
-            if (source := path.parent / Path(text).expanduser()).exists() and text.strip("./~ "):
+            if (source := path.parent / os.path.expanduser(text)).exists() and text.strip("./~ "):
                 inputs[text] = _digest(source)
     record = {"format": 1, "job_file": path.name, "versions": versions, "job": options}
     return record | {"inputs": inputs, "warnings": []}
@@ -135,4 +157,10 @@ def _cluster(job: Job) -> Iterator[Any]:
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot reach the scheduler '{job.scheduler}': {error}") from None
     with client:
-        yield client
+        try:
+            yield client
+        except (CancelledError, distributed.KilledWorker) as error:
+            raise ConnectionError(
+                f"The cluster at '{job.scheduler}' lost a part of the work ({type(error).__name__})"
+                ". Run the job again to go on from the parts that were finished."
+            ) from None

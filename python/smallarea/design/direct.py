@@ -21,6 +21,7 @@ from smallarea.design.variances import Influence, VarianceMethod, Variances
 from smallarea.indicators.binding import Applied, apply, subgroup_columns
 from smallarea.indicators.kinds import Indicator
 from smallarea.indicators.measures import Adds, Measure, RatioMeasure
+from smallarea.results.disclosure.exposure import few_records
 from smallarea.results.estimates import Estimates, grid_keys
 from smallarea.results.factors import Factors, one_each
 from smallarea.results.joint import JointErrors, mapped
@@ -283,6 +284,8 @@ def _assemble(
         inflation=flat(s.inflation for s in errors),
         own_stands_in=all(r.sizes is None for r in rows),
     )
+    has_persons = variances.survey.persons is not None
+    few = few_records(keys, flat(x.domains.records for x in estimators)) if has_persons else {}
     built = Estimates.build(
         keys,
         flat(r.direct.estimate * r.factor for r in rows),
@@ -296,7 +299,7 @@ def _assemble(
         method="direct",
         uncertainty=_uncertainty(estimators, status, policy),
         parameters={"estimator": estimator, "variance": variances.method},
-        details={"design": keys.assign(**design)},
+        details={"design": keys.assign(**design)} | few,
         bounds={each.direct.measure.name: each.bounds for each in rows},
     )
     # With no CV, a textbook zero cannot be rated reliable.

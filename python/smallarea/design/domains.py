@@ -56,6 +56,13 @@ class Domains:
     def n(self) -> Ints:
         return self.sum(self.mass != 0).astype(np.int64)
 
+    @property
+    def records(self) -> Ints:
+        """`n`, with the members of a household counted once."""
+        count, used = len(self.variances.survey), self.mass != 0
+        pairs = np.unique(self.domain[used].astype(np.int64) * count + self.record[used])
+        return np.bincount(pairs // count, minlength=len(self))
+
     @cached_property
     def size(self) -> Floats:
         """The estimated population."""

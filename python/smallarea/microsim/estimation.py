@@ -27,12 +27,14 @@ from smallarea.microsim.evaluation import (
     replicate_errors,
     values_by_domain,
 )
+from smallarea.microsim.few_records import records_behind
 from smallarea.microsim.joint_errors import SharedSampling, joint_errors
 from smallarea.microsim.mse_parts import Parts
 from smallarea.microsim.own_sample import NEEDS_AREAS, OwnSample
 from smallarea.microsim.predictive import interval
 from smallarea.microsim.relative_lines import LineError, lines_of
 from smallarea.microsim.within_areas import AreaEffects
+from smallarea.results.disclosure.exposure import few_records
 from smallarea.results.estimates import Estimates, grid_keys
 from smallarea.results.joint import JointErrors
 from smallarea.runtime.arrays import Floats, divide
@@ -115,7 +117,8 @@ def estimate(
             )
     errors = joint_errors(domains, shared, parts, own, sizes=sizes, adds=request.adds)
     statement = _statement(weights, domains, parts) + _notes(pooled, effects, model)
-    return _assemble(weights, request, domains, values, parts, errors, statement)
+    found = _assemble(weights, request, domains, values, parts, errors, statement)
+    return found._described({"survey": survey, "indicators": indicators})
 
 
 def _evaluated(
@@ -286,7 +289,7 @@ def _assemble(
     split = {name: np.column_stack([each[name] for each in splits]).ravel() for name in splits[0]}
     if weights.selection is None:
         del split["selection"]
-    details = {}
+    details = few_records(keys, records_behind(weights, domains, request.measures))
     if gamma.any():
         details["shrinkage"] = keys.assign(gamma=gamma.ravel())
     else:

@@ -13,7 +13,7 @@ from smallarea.data.codes import Codes
 from smallarea.data.columns import column
 from smallarea.data.survey import Survey
 from smallarea.microsim.area_weights import AreaWeights
-from smallarea.results.write import to_arrow
+from smallarea.results.columns import to_arrow
 from smallarea.runtime.arrays import Ints
 from smallarea.runtime.errors import InputError, one_of, warn
 from smallarea.runtime.executors import spans

@@ -225,7 +225,7 @@ def _joined(
     joint = JointErrors.of(*terms, own=0.0, fit=fit, sizes=sizes, **described)
     table = table.iloc[order].reset_index(drop=True)
     details = {"tables": tables}
-    for name, frame in first.details.items():
+    for name, frame in {k: v for r in results.values() for k, v in r.details.items()}.items():
         frames = {year: r.details[name] for year, r in results.items() if name in r.details}
         details[name] = _stacked(frames, sum(key in frame for key in keys))
     statement = (

@@ -13,6 +13,7 @@ from scipy.special import ndtri
 from smallarea.data.codes import text_of
 from smallarea.report.style import LINES, MUTED, PALE, RATINGS
 from smallarea.report.views import View
+from smallarea.results.disclosure.residual_bins import in_bins
 from smallarea.runtime.arrays import Floats, Ints, floats
 from smallarea.runtime.errors import counted
 from smallarea.validate.compare import Comparison
@@ -110,23 +111,49 @@ def ranked(view: View) -> Chart:
     )
 
 
-def normal_plot(values: Any, names: Any, noun: str) -> Chart:
+def normal_plot(values: Any, names: Any) -> Chart:
     values = floats(values)
     order = np.argsort(values, kind="stable")[: np.isfinite(values).sum()]
     expected = ndtri((np.arange(1, len(order) + 1) - 0.375) / (len(order) + 0.25))
     layer = points(expected, values[order], np.asarray(names)[order])
     guide = Layer("guide", expected[[0, -1]], expected[[0, -1]], MUTED)
     caption = f"Normal residuals would follow the dashed line.{_sampled(len(order))}"
-    title = f"Normality of {noun} residuals"
+    title = "Normality of area residuals"
     return Chart(title, "Normal quantile", "Standardized residual", [guide, layer], caption)
 
 
-def residual_plot(fitted: Any, values: Any, names: Any, noun: str) -> Chart:
+def residual_plot(fitted: Any, values: Any, names: Any) -> Chart:
     layer = points(fitted, values, names)
     zero = Layer("guide", floats([layer.x.min(), layer.x.max()]), np.zeros(2), MUTED)
     caption = f"Look for an even band, with no curve or funnel.{_sampled(len(fitted))}"
-    title = f"{noun.capitalize()} residuals against fit"
+    title = "Area residuals against fit"
     return Chart(title, "Fitted value", "Standardized residual", [zero, layer], caption)
+
+
+def of_units(bins: Mapping[str, pd.DataFrame]) -> Iterator[Chart]:
+    """From the residuals in bins, since a point for each unit would give its value away."""
+    y_label = "Standardized residual"
+    if (rows := bins.get("residual_quantiles")) is not None:
+        layer, ends = points(rows["normal"], rows["residual"]), floats(rows["normal"])[[0, -1]]
+        caption = (
+            f"Normal residuals would follow the dashed line. Each point sums up "
+            f"{rows['units'].min():,} units or more."
+        )
+        layers = [Layer("guide", ends, ends, MUTED), layer]
+        yield Chart("Normality of unit residuals", "Normal quantile", y_label, layers, caption)
+    if (rows := bins.get("residual_bands")) is not None:
+        x, pale = floats(rows["fitted"]), PALE["reliable"]
+        layers = [
+            Layer("guide", x[[0, -1]], np.zeros(2), MUTED),
+            Layer("line", x, floats(rows["lower"]), pale, "Lower and upper quarters"),
+            Layer("line", x, floats(rows["upper"]), pale),
+            Layer("line", x, floats(rows["middle"]), BLUE, "Middle"),
+        ]
+        caption = (
+            f"Look for an even band, with no curve or funnel. Each step sums up "
+            f"{rows['units'].min():,} units or more."
+        )
+        yield Chart("Unit residuals against fit", "Fitted value", y_label, layers, caption)
 
 
 def of_areas(rows: pd.DataFrame, percent: bool) -> Iterator[Chart]:
@@ -149,9 +176,9 @@ def of_areas(rows: pd.DataFrame, percent: bool) -> Iterator[Chart]:
         log = "y" * bool(known["cv"].min() > 0 and known[["cv", "direct_cv"]].max(axis=None) > 2)
         yield Chart("Gain in precision", "Share of sampled areas", "CV", layers, caption, "xy", log)
     if "residual" in rows and len(fitted := rows.dropna(subset="residual")) > 1:
-        yield normal_plot(fitted["residual"], fitted["area"], "area")
+        yield normal_plot(fitted["residual"], fitted["area"])
         if "synthetic" in rows and fitted["synthetic"].nunique() > 1:
-            yield residual_plot(fitted["synthetic"], fitted["residual"], fitted["area"], "area")
+            yield residual_plot(fitted["synthetic"], fitted["residual"], fitted["area"])
     if {"leverage", "cooks_distance"} <= set(rows.columns):
         layer = points(rows["leverage"], rows["cooks_distance"], rows["area"])
         caption = "An area far above the rest moves the coefficients on its own."
@@ -191,16 +218,8 @@ def of_diagnostics(found: Diagnostics, shares: Any = ()) -> dict[str, list[Chart
     if "areas" in details:
         for name, rows in details["areas"].groupby("indicator", sort=False, observed=True):
             charts[text_of(name)] = list(of_areas(rows, name in shares))
-    if "residuals" in details:
-        units = details["residuals"].dropna(subset=["fitted", "residual"])
-        if len(units) > 1:
-            names = units["area"] if "area" in units else np.full(len(units), "")
-            charts.setdefault("model", []).extend(
-                [
-                    normal_plot(units["residual"], names, "unit"),
-                    residual_plot(units["fitted"], units["residual"], names, "unit"),
-                ]
-            )
+    bins = in_bins(details["residuals"]) if "residuals" in details else details
+    charts.setdefault("model", []).extend(of_units(bins))
     if "tables" in details:
         charts.setdefault("weights", []).extend(of_tables(details))
     return {subject: drawn for subject, drawn in charts.items() if drawn}

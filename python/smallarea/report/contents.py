@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,14 +12,16 @@ import pandas as pd
 from smallarea.data.codes import Codes, text_of
 from smallarea.data.columns import find_column
 from smallarea.data.read import Source, read
-from smallarea.report import charts, payload, views, wording, years
+from smallarea.report import charts, opening, payload, views, wording, years
 from smallarea.report.outlines import Outlines
 from smallarea.report.payload import Json
 from smallarea.report.standing import Standing
 from smallarea.report.style import Digits
 from smallarea.results.boundaries import Boundaries
+from smallarea.results.disclosure.rule import Rule, has_withheld
+from smallarea.results.disclosure.tables import released
 from smallarea.results.estimates import Estimates, format_number
-from smallarea.results.publication import rating_rule
+from smallarea.results.publication import confidentiality, rating_rule
 from smallarea.runtime.errors import InputError, counted, listing, warn
 from smallarea.validate.compare import Comparison
 from smallarea.validate.diagnose import Diagnostics
@@ -44,11 +46,16 @@ TITLES = {
 class Contents:
     """The text goes to the template, and `data` to the page's script."""
 
+    rule: Rule
     verdict: str = ""
     statement: list[str] = field(default_factory=list)
+    definitions: dict[str, str] = field(default_factory=dict)
+    #: How large the survey is, and by what method it was used.
+    source: list[str] = field(default_factory=list)
     uncertainty: list[str] = field(default_factory=list)
     caveats: list[str] = field(default_factory=list)
-    ratings: list[tuple[str, int]] = field(default_factory=list)
+    #: By indicator, how many estimates have each rating.
+    ratings: dict[str, list[tuple[str, int]]] = field(default_factory=dict)
     summaries: list[str] = field(default_factory=list)
     parameters: dict[str, str] = field(default_factory=dict)
     diagnostics: Diagnostics | None = None
@@ -63,19 +70,29 @@ class Contents:
     )
 
     def add_estimates(
-        self, estimates: Estimates, whole: Estimates, wanted: str | Sequence[str] | None
+        self,
+        estimates: Estimates,
+        whole: Estimates,
+        wanted: str | Sequence[str] | None,
+        units: opening.Units,
     ) -> None:
         """`whole` is `estimates` before anything was withheld."""
         doubts = 0 if self.diagnostics is None else len(self.diagnostics.doubts)
         self.verdict = wording.verdict(estimates, doubts)
-        self.statement = [wording.what(estimates)]
         self.uncertainty = [estimates.uncertainty, rating_rule(estimates)]
-        self.ratings, self.has_intervals = wording.ratings(estimates.table), True
+        if has_withheld(estimates.table) or self.rule.guards_model(whole):
+            self.uncertainty += filter(None, [confidentiality(estimates)])
         scalars = {k: v for k, v in estimates.parameters.items() if np.isscalar(v)}
         self.parameters = {payload.heading(k): format_number(v) for k, v in scalars.items()}
         series = _within_limit(estimates, wanted)
         shown = list(views.views_of(estimates, series))
         rows = np.sort(np.concatenate([*series.values()]))
+        names = list(dict.fromkeys(view.rows["indicator"].iloc[0] for view in shown))
+        self.statement = [wording.what(estimates, names)]
+        self.definitions = opening.definitions(estimates, names, units)
+        self.source = [*estimates.about.get("questions", [])]
+        self.source.append(f"{opening.source(estimates)} {wording.how(estimates)}".strip())
+        self.ratings, self.has_intervals = wording.ratings(estimates.table.iloc[rows], names), True
         if standing := Standing.of(estimates, whole, rows, self.has_maps):
             shown = [standing.added_to(view, series[view.label]) for view in shown]
         self.has_standing, self.level = standing is not None, shown[0].level
@@ -139,13 +156,10 @@ class Contents:
         listed[area[known]] = [text_of(name) for name in names[known]]
         self.data["names"] = listed.tolist()
 
-    def add_evidence(self, found: Diagnostics, shares: list[str], by_area: bool) -> None:
-        """Without `by_area`, nothing is shown from which a suppressed value could be read."""
+    def add_evidence(self, found: Diagnostics, shares: list[str]) -> None:
         details = found.details
-        if not by_area:
-            details = {k: v for k, v in details.items() if k not in ("areas", "calibration")}
         shown = {series["subject"] for series in self.data["series"]} | {"model", "weights"}
-        drawn = charts.of_diagnostics(Diagnostics(found.table, details), shares)
+        drawn = charts.of_diagnostics(found, shares)
         self._add_charts({k: v for k, v in drawn.items() if k in shown or self.areas is None})
         for name in ("tables", "left_out", "misfits", "calibration"):
             table = details.get(name, pd.DataFrame())
@@ -166,13 +180,16 @@ class Contents:
                 f"Cannot report on a {type(result).__name__}. Give what a method returned, or a "
                 "data frame."
             )
+        tables = released(self.rule, result)
         if isinstance(result, Comparison):
             self.statement.append(f"{result.heading}.")
-            self._add_charts(charts.of_comparison(result))
+            self._add_charts(charts.of_comparison(replace(result, table=tables["comparison"])))
         else:
-            self.summaries.append(str(result.summary() if hasattr(result, "summary") else result))
+            summary = str(result.summary() if hasattr(result, "summary") else result)
+            # What follows a summary's first paragraph is its tables, which have their own screen.
+            self.summaries.append(summary.partition("\n\n")[0])
         self._add_pyramids(result)
-        for at, (name, table) in enumerate(result.outputs().items()):
+        for at, (name, table) in enumerate(tables.items()):
             self.add_table(name, table, is_open=at == 0)
 
     def add_table(self, name: str, table: pd.DataFrame, is_open: bool = False) -> None:

@@ -5,28 +5,31 @@ from __future__ import annotations
 import json
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 import smallarea
 from smallarea.data.neighbors import Neighbors
 from smallarea.data.read import Source
-from smallarea.report import payload, style, views, wording
+from smallarea.report import opening, payload, style, views, wording
 from smallarea.report.contents import Contents
+from smallarea.results.disclosure.messages import Messages, public_job
+from smallarea.results.disclosure.rule import Rule, has_withheld
+from smallarea.results.disclosure.tables import evidence, without_thin_areas
 from smallarea.results.estimates import Estimates
-from smallarea.results.publication import withhold
 from smallarea.results.store import load
-from smallarea.results.table import SUPPRESSED
 from smallarea.runtime import toml
-from smallarea.runtime.errors import InputError, warn
+from smallarea.runtime.errors import InputError, one_of, warn
 from smallarea.runtime.output import PathLike, whole_file
-from smallarea.validate.diagnose import Diagnostics, diagnose, is_weights
+from smallarea.validate.diagnose import Diagnostics, is_weights, prepare_checks
 from smallarea.validate.listening import listening
 
-SCRIPTS = ("common", "table", "chart", "map", "main")
+SCRIPTS = ("common", "table", "download", "chart", "map", "main")
 #: Leaving tables out refits every area several times, so a report does it unasked only up to here.
 MOST_AREAS_TO_REFIT = 1_000
 
@@ -57,6 +60,10 @@ class Results:
                 )
         return results
 
+    @property
+    def subjects(self) -> list[Any]:
+        return [item for item in (self.estimates, self.weights) if item is not None]
+
 
 def report(
     result: Any,
@@ -77,8 +84,11 @@ def report(
     leave_out: bool | None = None,
     warnings: Sequence[Any] | None = None,
     run: Mapping[str, Any] | None = None,
+    units: str | Mapping[str, str] | None = None,
 ) -> Path:
     """Write one self-contained web page: the estimates, and how far to trust them.
+
+    It holds no survey record, and no direct figure from fewer than three unless `min_n` is lower.
 
     Parameters
     ----------
@@ -106,6 +116,8 @@ def report(
         The warnings that the run gave. By default, those of `run`.
     run : dict, optional
         The contents of a job's run.json, which say how to repeat it.
+    units : str or dict by indicator, optional
+        What amounts and poverty lines are in, such as "euros a year".
 
     Returns
     -------
@@ -134,19 +146,33 @@ def report(
     given = list(result) if isinstance(result, list | tuple) else [result]
     if not given:
         raise InputError("There is nothing to report on: the list of results is empty.")
+    rule = Rule.of(suppress, min_n)
+    opening.check_units(units)
+    one_of("leave_out", leave_out, [None, True, False, "sample"])
     results = Results.of(given if weights is None else [*given, weights])
+    if results.estimates is None:
+        are_frames = all(isinstance(item, pd.DataFrame) for item in given)
+        if indicators is not None or (are_frames and rule != Rule()):
+            raise InputError(
+                "indicators=, suppress= and min_n= apply to estimates, and there are none."
+            )
+    contents = Contents(rule.after(results.estimates), has_maps=boundaries is not None)
     with listening() as heard:
-        checks = _check(results, direct, neighbors, leave_out)
-        contents = Contents(diagnostics=checks, has_maps=boundaries is not None)
-        _gather(contents, results, indicators, suppress, min_n)
+        shown = results.estimates and contents.rule.release(results.estimates)
+        checks = _check(results, shown, contents.rule, direct, neighbors, leave_out)
+        contents.diagnostics = checks and _screened(checks, results, shown, contents.rule)
+        _gather(contents, results, shown, indicators, units)
         if boundaries is not None:
             contents.add_boundaries(boundaries, area, name)
         if names is not None:
             contents.add_names(names)
     earlier = (run or {}).get("warnings") if warnings is None else warnings
     said = [str(getattr(item, "message", item)) for item in [*_listed(earlier or ()), *heard]]
+    job = public_job((run or {}).get("job", {}))
+    said = list(map(Messages([*results.subjects, *results.others], job).screened, said))
     page = _render(
         contents,
+        job,
         title=title or "Small area estimates",
         notes=_listed(notes),
         warnings=list(dict.fromkeys(said)),
@@ -165,8 +191,16 @@ def _listed(texts: str | Sequence[Any]) -> list[Any]:
     return [texts] if isinstance(texts, str) else list(texts)
 
 
-def _check(results: Results, direct: Any, neighbors: Any, leave_out: Any) -> Diagnostics | None:
-    subjects = [item for item in (results.estimates, results.weights) if item is not None]
+def _check(
+    results: Results,
+    shown: Estimates | None,
+    rule: Rule,
+    direct: Any,
+    neighbors: Any,
+    leave_out: Any,
+) -> Diagnostics | None:
+    """The checks see the model's own tables, but no figure that is withheld."""
+    subjects = results.subjects
     if results.diagnostics is not None or not subjects:
         if direct is not None or leave_out is not None:
             raise InputError("direct= and leave_out= are for checks that this report will not run.")
@@ -174,28 +208,36 @@ def _check(results: Results, direct: Any, neighbors: Any, leave_out: Any) -> Dia
     if leave_out is None:
         is_small = results.weights is None or len(results.weights.fit) <= MOST_AREAS_TO_REFIT
         leave_out = is_small and "sample"
-    return diagnose(subjects, direct, neighbors=neighbors, leave_out=leave_out)
+    if shown is not None:
+        subjects[0] = replace(subjects[0], table=shown.table)
+    return prepare_checks(subjects, direct, neighbors=neighbors, leave_out=leave_out, rule=rule)()
+
+
+def _screened(
+    checks: Diagnostics, results: Results, shown: Estimates | None, rule: Rule
+) -> Diagnostics:
+    is_cut = shown is not None and has_withheld(shown.table)
+    is_stale = is_cut and results.diagnostics is not None
+    is_asked = bool(rule.ratings or rule.min_n) or is_stale
+    tables = evidence(rule, checks.outputs(), is_cut=is_cut and is_asked, is_stale=is_stale)
+    if results.weights is not None:
+        for name in {"misfits", "left_out_cells"} & set(tables):
+            tables[name] = without_thin_areas(rule, results.weights.fit, tables[name])
+    return Diagnostics(tables.pop("diagnostics"), tables)
 
 
 def _gather(
-    contents: Contents, results: Results, indicators: Any, suppress: Any, min_n: Any
+    contents: Contents, results: Results, shown: Estimates | None, indicators: Any, units: Any
 ) -> None:
-    checks, estimates = contents.diagnostics, results.estimates
-    shares, by_area = [], True
-    if estimates is not None:
-        whole, estimates = estimates, withhold(estimates, suppress, min_n)
-        contents.add_estimates(estimates, whole, indicators)
-        shares = [name for name in estimates.bounds if views.is_share(estimates, name)]
-        by_area = not (estimates.table["status"] == SUPPRESSED).any()
-    elif suppress is not False or min_n is not None or indicators is not None:
-        raise InputError(
-            "indicators=, suppress= and min_n= apply to estimates, and there are none."
-        )
+    shares = []
+    if shown is not None and results.estimates is not None:
+        contents.add_estimates(shown, results.estimates, indicators, units)
+        shares = [name for name in shown.bounds if views.is_share(shown, name)]
     if results.weights is not None:
         contents.add_weights(results.weights)
-    contents.caveats = list(wording.caveats(estimates, results.weights))
-    if checks is not None:
-        contents.add_evidence(checks, shares, by_area)
+    contents.caveats = list(wording.caveats(shown, results.weights))
+    if (checks := contents.diagnostics) is not None:
+        contents.add_evidence(checks, shares)
         contents.verdict = contents.verdict or checks.heading
     for other in results.others:
         contents.add_other(other)
@@ -220,14 +262,11 @@ def _template() -> Any:
     return environment.from_string(_asset("page.html"))
 
 
-def _render(contents: Contents, run: Mapping[str, Any] | None, **text: Any) -> str:
+def _render(contents: Contents, job: Mapping[str, Any], **text: Any) -> str:
     colors = {"ratings": style.RATINGS, "ink": style.INK, "muted": style.MUTED, "grid": style.GRID}
     data = json.dumps(contents.data | {"colors": colors}, separators=(",", ":"), allow_nan=False)
-    # Where a run was carried out is no part of it, and not for publication.
-    job = {key: value for key, value in (run or {}).get("job", {}).items() if key != "scheduler"}
     return _template().render(
         page=contents,
-        run=run,
         job=toml.document(job),
         version=smallarea.__version__,
         colors=style.RATINGS,

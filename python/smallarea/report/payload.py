@@ -113,6 +113,7 @@ def _shading(shading: Shading) -> Json:
     return {
         "title": shading.title,
         "note": shading.note,
+        "sentence": shading.sentence,
         "swatches": [asdict(swatch) for swatch in shading.swatches],
         "swatch": pack_codes(shading.swatch),
     } | {

@@ -31,7 +31,7 @@ class Standing:
             return None
         if shown.table["area"].nunique() < 2 or shown.table["mse"].iloc[rows].isna().all():
             return None
-        is_whole, shown = shown is whole, _only(shown, rows)
+        is_whole, shown = shown.table is whole.table, _only(shown, rows)
         whole = shown if is_whole or not has_maps else _only(whole, rows)
         table = shown.ranks().table[list(RANKS)].rename(columns=RANKS)
         table = table.assign(estimate=np.nan, lower=np.nan, upper=np.nan)
@@ -60,7 +60,8 @@ class Standing:
         if len(figure) and not (view.rows["status"] == SUPPRESSED).any():
             note = f"{other.capitalize()} has {view.digits(figure[0])}. {note}"
         ranks = {name: own[name].to_numpy() for name in RANKS.values()}
-        against = Shading(f"Against {other}", swatches, swatch, note=note)
+        flat = f"No area is clearly different from {other}." * bool(swatch[0] == 1)
+        against = Shading(f"Against {other}", swatches, swatch, note=note, when_flat=flat)
         return replace(view, rows=view.rows.assign(**ranks), against=against)
 
 

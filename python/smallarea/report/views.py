@@ -38,6 +38,20 @@ class Shading:
     hatched: tuple[str, Flags] | None = None
     outlined: tuple[str, Flags] | None = None
     note: str = ""
+    #: What to say if every area has one color, in which {} is that color's label.
+    when_flat: str = ""
+
+    @property
+    def sentence(self) -> str:
+        """What stands in place of a map that would be one flat color, and else nothing."""
+        marks = [mark for mark in (self.hatched, self.outlined) if mark and mark[1].any()]
+        if np.ptp(self.swatch) or not all(flags.all() for _, flags in marks):
+            return ""
+        labels = [self.swatches[self.swatch[0]].label, *(label for label, _ in marks)]
+        text = "; ".join(label[:1].lower() + label[1:] for label in labels)
+        return (self.when_flat or f"{self.title}, the same in every area: {{}}.").replace(
+            "{}", text
+        )
 
 
 @dataclass(frozen=True)

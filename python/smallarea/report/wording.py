@@ -35,6 +35,9 @@ METHODS = {
     "ell": "the ELL method, which imputes a survey's outcome to every census record",
     "m_quantile": "M-quantile regression, fitted to survey records and applied to a census",
     "logit_mixed": "a logistic mixed model, fitted to survey records and applied to a census",
+    "mixed_model": "a mixed model, fitted to survey records and applied to a census",
+    "spree": "structure-preserving estimation, which fits a survey's pattern to each area's tables",
+    "data_integrator": "data integration, which adds a survey's estimate of what big data misses",
     "bayes_predict": "Bayesian prediction of the unsampled population",
     "project": "static ageing, which reweights a survey to each year's projected tables",
     "age": "dynamic ageing, which takes a synthetic population through births, deaths and moves",
@@ -51,25 +54,24 @@ CHECKS = {
 }
 
 
-def what(estimates: Estimates) -> str:
-    table = estimates.table
-    names = table["indicator"].unique()
-    subject = (
-        listing(names) if len(names) == 1 else f"{len(names):,} indicators ({listing(names, 3)})"
-    )
+def what(estimates: Estimates, names: list[Any]) -> str:
     splits = [str(key) for key in estimates.keys if key not in ("area", "indicator")]
     by = f", by {' and '.join(splits)}" if splits else ""
+    areas = counted(estimates.table["area"].nunique(), "area")
+    return f"This report estimates {counted(len(names), 'indicator')} in {areas}{by}."
+
+
+def how(estimates: Estimates) -> str:
     family = re.split(r"\W", estimates.method)[0]
-    return (
-        f"This report estimates {subject} in {counted(table['area'].nunique(), 'area')}{by}. "
-        f"The method is {METHODS.get(family, estimates.method)}."
-    )
+    return f"The method is {METHODS.get(family, estimates.method)}."
 
 
 def verdict(estimates: Estimates, doubts: int) -> str:
     """The one sentence for a reader who reads no other."""
     table = estimates.table
     given = table[table["estimate"].notna() | (table["status"] == SUPPRESSED)]
+    if len(given) and given["estimate"].isna().all():
+        return "Every estimate is withheld."
     if given["mse"].isna().all() and (given["reliability"] == "unrated").all():
         return "No errors were estimated, so there is no telling how far to trust these figures."
     if not estimates.complete:
@@ -77,7 +79,7 @@ def verdict(estimates: Estimates, doubts: int) -> str:
             "Treat these figures as indicative. Their intervals leave out a main source of error, "
             "and so are too narrow."
         )
-    good = int((given["reliability"] == "reliable").sum())
+    good = int(((given["reliability"] == "reliable") & given["estimate"].notna()).sum())
     if good == len(given):
         sentence = "Every estimate is precise enough to be rated reliable"
     elif not good:
@@ -140,6 +142,12 @@ def of_weights(weights: Any) -> tuple[str, str]:
     )
 
 
-def ratings(table: pd.DataFrame) -> list[tuple[str, int]]:
-    counts = table["reliability"][table["estimate"].notna()].value_counts()
-    return [(name, int(counts[name])) for name in RATINGS if counts.get(name)]
+def ratings(table: pd.DataFrame, names: list[Any]) -> dict[str, list[tuple[str, int]]]:
+    """For each indicator, how many of its estimates have each rating, or are withheld."""
+    rating = table["reliability"].where(table["estimate"].notna()).astype(object)
+    rating = rating.mask(table["status"] == SUPPRESSED, "withheld")
+    counts = rating.groupby(table["indicator"], observed=True).value_counts().to_dict()
+    return {
+        str(name): [(x, counts[name, x]) for x in (*RATINGS, "withheld") if counts.get((name, x))]
+        for name in names
+    }

@@ -12,6 +12,7 @@ import pandas as pd
 from smallarea.data.read import Source
 from smallarea.results import intervals, regions
 from smallarea.results.combinations import Rows, at_confidence
+from smallarea.results.disclosure.rule import BENCHMARK_TARGETS
 from smallarea.results.factors import Factors, fingerprint
 from smallarea.results.joint import JointErrors
 from smallarea.results.table import EstimateTable, Result
@@ -99,10 +100,19 @@ def benchmark(
         self,
         table=table.assign(**figures, lower=lower, upper=upper, status=status),
         errors=_with_adjustment(self, after),
+        parameters=self.parameters | {BENCHMARK_TARGETS: _target_of_rows(self, targets)},
         uncertainty=f"{self.uncertainty.rstrip('.')}; {note}.",
     ).rate(self.limits)
     details = _refreshed(adjusted, new_mse - mse, list(summary["indicator"].unique()))
     return at_confidence(replace(adjusted, details=details | {"benchmark": summary}), confidence)
+
+
+def _target_of_rows(estimates: EstimateTable, targets: Targets) -> pd.Series:
+    """Which rows add up to a known figure, so that `suppress` leaves none to subtraction."""
+    earlier = estimates.parameters.get(BENCHMARK_TARGETS, pd.Series(dtype=np.int64))
+    found = earlier.reindex(estimates.table.index, fill_value=-1)
+    found.iloc[targets.rows] = found.max() + 1 + targets.group.astype(np.int64)
+    return found
 
 
 def _with_adjustment(estimates: EstimateTable, after: Floats) -> JointErrors | None:

@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from smallarea.data.read import Source
-from smallarea.results import differences, publication, regions, standings
+from smallarea.results import about, differences, publication, regions, standings
 from smallarea.results.benchmark import benchmark
 from smallarea.results.combinations import Rows, at_confidence
+from smallarea.results.disclosure.rule import Rule
 from smallarea.results.intervals import RATINGS
 from smallarea.results.table import EstimateTable
 from smallarea.runtime.errors import InputError, real_number
@@ -50,11 +51,17 @@ class Estimates(EstimateTable):
         The statuses of rows that are never rated reliable, because a check of theirs failed.
     min_reliable_n : float
         The fewest records from which a direct estimate can be rated reliable.
+    min_records : float or None
+        After `suppress`, the fewest records behind any direct figure that is left.
+    about : dict
+        For the report's opening: the `indicators` in words, the survey's `records` and `persons`,
+        and the `questions` that were asked of the estimates.
     """
 
     benchmark = benchmark
     suppress = publication.suppress
     write = publication.write
+    _described = about.described
 
     def aggregate(
         self,
@@ -92,12 +99,9 @@ class Estimates(EstimateTable):
         weighting = regions.Weighting.read(
             groups if sizes is None and size is not None else sizes, size, how, indicator
         )
-        listed = None
-        if not (isinstance(groups, str) and groups == regions.NATION):
-            if isinstance(groups, str) and groups.isidentifier() and self.errors is not None:
-                listed = self.errors.levels.get(groups)
-            listed = regions.read_groups(groups, region) if listed is None else listed
-        return self._answer(regions.aggregate(Rows.of(self, "aggregate"), listed, weighting))
+        listed = regions.groups_of(self, groups, region)
+        found = regions.aggregate(Rows.of(self, "aggregate"), listed, weighting)
+        return self._answer(found, "Smaller areas are added up into these.")
 
     def difference(
         self,
@@ -129,7 +133,9 @@ class Estimates(EstimateTable):
             raise InputError("The reference is one area's code, or 'all'. For a result, use minus.")
         weighting = regions.Weighting.read(sizes, size, how, indicator)
         rows = Rows.of(self, "difference")
-        return self._answer(differences.difference(rows, reference, weighting))
+        other = "all the areas together" if str(reference) == regions.NATION else reference
+        found = differences.difference(rows, reference, weighting)
+        return self._answer(found, f"Each figure is the area's less that of {other}.")
 
     def minus(self, baseline: Estimates | Mapping[str, Any]) -> Estimates:
         """A what-if, or a later year, less its baseline.
@@ -152,14 +158,16 @@ class Estimates(EstimateTable):
         >>> after.minus(before).table[["estimate", "mse"]].values.tolist()
         [[2.0, 0.0]]
         """
+        change = "Each figure is a change from a baseline."
         if isinstance(baseline, Mapping):
-            return self._answer(differences.minus_own(Rows.of(self, "minus"), baseline))
+            return self._answer(differences.minus_own(Rows.of(self, "minus"), baseline), change)
         if not isinstance(baseline, EstimateTable):
             raise InputError(
                 "The baseline is another result, or a dict such as {'time': 2020}, not a "
                 f"{type(baseline).__name__}. Open a saved result with smallarea.load."
             )
-        return self._answer(differences.minus(Rows.of(self, "minus"), Rows.of(baseline, "minus")))
+        found = differences.minus(Rows.of(self, "minus"), Rows.of(baseline, "minus"))
+        return self._answer(found, change)
 
     def ranks(self) -> Estimates:
         """Each area's rank, 1 for the highest, and the ranks that its true value could have.
@@ -174,7 +182,8 @@ class Estimates(EstimateTable):
         >>> ranks.table[["estimate", "lower", "upper"]].values.tolist()
         [[3.0, 2.0, 3.0], [2.0, 2.0, 3.0], [1.0, 1.0, 1.0]]
         """
-        return Estimates(**vars(standings.ranks(Rows.of(self, "ranks"))))
+        found = standings.ranks(Rows.of(self, "ranks"))
+        return self._answer(found, "Each figure is the area's rank by this, with 1 the highest.")
 
     def exceeds(self, threshold: float | Mapping[str, float]) -> Estimates:
         """The probability that each area's true value is above a threshold.
@@ -193,7 +202,8 @@ class Estimates(EstimateTable):
         """
         thresholds = standings.read_thresholds(threshold)
         rows = Rows.of(self, "exceeds", matched=False)
-        return Estimates(**vars(standings.exceeds(rows, thresholds)))
+        note = f"Each figure is the chance that the truth is above {thresholds}."
+        return self._answer(standings.exceeds(rows, thresholds), note)
 
     def intervals(self, confidence: float) -> Self:
         """The same rows, with intervals at another level, such as 0.9. Later questions keep it.
@@ -209,8 +219,10 @@ class Estimates(EstimateTable):
             raise InputError(f"The level of an interval is a share such as 0.9, not {confidence}.")
         return at_confidence(self, float(confidence))
 
-    def _answer(self, found: EstimateTable) -> Estimates:
-        return at_confidence(Estimates(**vars(found)), self.confidence)
+    def _answer(self, found: EstimateTable, question: str) -> Estimates:
+        asked = self.about | {"questions": [*self.about.get("questions", []), question]}
+        carried = {"about": asked, "min_records": self.min_records}
+        return at_confidence(Estimates(**vars(found) | carried), self.confidence)
 
     def summary(self) -> Text:
         """What was estimated, the spread of the results, and how far to trust them."""
@@ -234,8 +246,9 @@ class Estimates(EstimateTable):
         return Text("\n\n".join([*parts, textwrap.fill(self.uncertainty, 100)]))
 
     def outputs(self) -> dict[str, pd.DataFrame]:
-        """The tables that a job writes, by file name."""
-        return {"estimates": self.table, **self.details}
+        """The tables that a job writes, by file name. After `suppress`, those that may leave."""
+        shown = self if self.min_records is None else Rule().release(self)
+        return {"estimates": shown.table, **shown.details}
 
     def __repr__(self) -> str:
         rows = self.table.to_string(index=False, max_rows=10, float_format=format_number)

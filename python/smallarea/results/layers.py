@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import io
 import json
 import warnings
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +15,8 @@ import pandas as pd
 from smallarea.data.codes import Codes
 from smallarea.data.read import Source
 from smallarea.results.boundaries import Boundaries
+from smallarea.results.columns import simple, to_arrow
 from smallarea.results.workbook import Notes
-from smallarea.results.write import to_arrow
 from smallarea.runtime.errors import InputError, listing, warn
 from smallarea.runtime.extras import require
 from smallarea.runtime.output import PathLike, whole_file
@@ -73,7 +75,8 @@ def _write_geojson(
     # JSON has no infinity.
     numeric = table.select_dtypes("float")
     table = table.assign(**{name: v.where(np.isfinite(v)) for name, v in numeric.items()})
-    rows = (row for batch in to_arrow(table).to_batches(10_000) for row in batch.to_pylist())
+    batches = simple(to_arrow(table)).to_batches(10_000)
+    rows = (row for batch in batches for row in batch.to_pylist())
     with path.open("w", encoding="utf-8") as file:
         file.write(f'{{"type":"FeatureCollection","notes":{json.dumps(dict(notes))},"features":[')
         for at, row in enumerate(rows):
@@ -96,9 +99,25 @@ def _write_geopackage(table: pd.DataFrame, shapes: Any, path: Path, notes: Notes
         )
     if table.shape[1] > MOST_COLUMNS:
         raise InputError(f"A GeoPackage holds {MOST_COLUMNS:,} columns at most. Use wide=False.")
-    layer = geopandas.GeoDataFrame(to_arrow(table).to_pandas(), geometry=shapes.array)
+    layer = geopandas.GeoDataFrame(simple(to_arrow(table)).to_pandas(), geometry=shapes.array)
+    # In memory, because GDAL gives its own meaning to `!`, `.zip` and more in a path.
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "'crs' was not provided")
-        pyogrio.write_dataframe(layer, path, layer="estimates", driver="GPKG")
-    text = pd.DataFrame([(topic, str(note)) for topic, note in notes], columns=["topic", "note"])
-    pyogrio.write_dataframe(text, path, layer="notes", driver="GPKG")
+        pyogrio.write_dataframe(layer, contents := io.BytesIO(), layer="estimates", driver="GPKG")
+    path.write_bytes(_with_notes(contents.getvalue(), notes))
+
+
+def _with_notes(package: bytes, notes: Notes) -> bytes:
+    import sqlite3
+
+    with closing(sqlite3.connect(":memory:")) as database:
+        database.deserialize(package)
+        database.executescript(
+            "CREATE TABLE notes (fid INTEGER PRIMARY KEY AUTOINCREMENT NOT NULL, topic TEXT, "
+            "note TEXT); INSERT INTO gpkg_contents (table_name, data_type, identifier) "
+            "VALUES ('notes', 'attributes', 'notes');"
+        )
+        rows = [(topic, str(note)) for topic, note in notes]
+        database.executemany("INSERT INTO notes (topic, note) VALUES (?, ?)", rows)
+        database.commit()
+        return database.serialize()

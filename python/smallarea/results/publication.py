@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 import smallarea
 from smallarea.data.read import Source
-from smallarea.results import intervals, layers, series, workbook
+from smallarea.results import layers, series, workbook
+from smallarea.results.disclosure.rule import Rule
 from smallarea.results.table import SUPPRESSED, EstimateTable, Result
 from smallarea.results.write import write_table
-from smallarea.runtime.errors import InputError, counted, listing, one_of, real_number, warn
+from smallarea.runtime.errors import InputError, counted, listing
 from smallarea.runtime.output import PathLike
 
 COLUMNS = {
@@ -32,57 +31,18 @@ def suppress(
 ) -> Result:
     """Blank the estimates that are not fit to publish. Their rows stay, with status "suppressed".
 
-    This guards against misreading, not disclosure: a published total can reveal a blank part.
-    No question answers with a withheld figure: a sum or difference that needs one is blank too.
+    Direct figures from fewer than three records go too, and any figure that would give a blank one
+    away by subtraction. No question answers with a withheld figure: a sum or difference that needs
+    one is blank. What `save` writes is still confidential, so publish what `write` makes.
 
     Parameters
     ----------
     ratings : str or list of str
         Which of "unreliable", "caution" and "unrated" to withhold. "caution" implies "unreliable".
     min_n : float, optional
-        Also withhold the rows with a smaller sample.
+        Also withhold the rows with a smaller sample. It replaces the limit of three.
     """
-    named = [ratings] if isinstance(ratings, str) else ratings
-    if not isinstance(named, list | tuple):
-        raise InputError(f"Name the ratings to suppress, such as 'unreliable', not {ratings!r}.")
-    chosen = [one_of("suppress", name, list(intervals.RATINGS[1:])) for name in named]
-    table = self.table.copy()
-    hidden = table["reliability"].isin(chosen + ["unreliable"] * ("caution" in chosen))
-    if min_n is not None:
-        hidden |= ~(table["n"].astype(float) >= real_number("min_n", min_n, low=0))
-    hidden &= table["estimate"].notna()
-    unknown = ~hidden & table["estimate"].notna() & table["cv"].isna()
-    unknown &= table["reliability"] == "unrated"
-    if chosen and unknown.any():
-        warn(
-            f"No error is known for {counted(int(unknown.sum()), 'estimate')}, which suppression "
-            "leaves in. To withhold those too, name ['unreliable', 'unrated']."
-        )
-    if not hidden.any():
-        return self
-    blank = hidden.to_numpy()
-    errors = self.errors and self.errors.following(table)
-    errors = errors and errors.matched(table).take(np.arange(len(table)), blank)
-    # A subclass's arrays by row, such as a posterior's draws, would give the figures away too.
-    arrays: Any = {
-        name: np.where(blank, np.nan, value.T).T
-        for name, value in vars(self).items()
-        if isinstance(value, np.ndarray) and len(value) == len(table)
-    }
-    table.loc[hidden, ["estimate", "mse", "cv", "lower", "upper"]] = np.nan
-    table["status"] = np.where(hidden, SUPPRESSED, table["status"].to_numpy(object))
-    # Tables and parameters by area would give the blank values away.
-    details = {name: part for name, part in self.details.items() if name == "coefficients"}
-    kept = {k: v for k, v in self.parameters.items() if np.isscalar(v) or k == "beta"}
-    return replace(self, table=table, details=details, parameters=kept, errors=errors, **arrays)
-
-
-def withhold(estimates: Result, ratings: Any, min_n: float | None) -> Result:
-    """Apply a `suppress=` option, for which True means "unreliable"."""
-    if ratings is False and min_n is None:
-        return estimates
-    named = ["unreliable"] * ratings if isinstance(ratings, bool) else ratings
-    return suppress(estimates, named, min_n=min_n)
+    return Rule.of(ratings, min_n).withhold(self)
 
 
 def rating_rule(estimates: EstimateTable) -> str:
@@ -97,6 +57,16 @@ def rating_rule(estimates: EstimateTable) -> str:
     if not estimates.complete:
         rule += " None is rated reliable, because the errors leave out a main source."
     return rule
+
+
+def confidentiality(estimates: EstimateTable) -> str:
+    """What was done to keep respondents secret, for estimates that went through the rule."""
+    if (estimates.min_records or 0) <= 1:
+        return ""
+    return (
+        f"To keep respondents secret, no direct figure from fewer than {estimates.min_records:g} "
+        "records is shown, nor any figure or part of a model that would give one away."
+    )
 
 
 def notes_on(estimates: EstimateTable, own: str | Sequence[str] = ()) -> workbook.Notes:
@@ -115,6 +85,8 @@ def notes_on(estimates: EstimateTable, own: str | Sequence[str] = ()) -> workboo
             f"Withheld as not fit to publish: {counted(hidden, 'estimate')}. A blank is not zero."
         )
         notes.append(("Suppression", note))
+    if secrecy := confidentiality(estimates):
+        notes.append(("Confidentiality", secrecy))
     notes += [(f"Column {name}", meaning.format(level=level)) for name, meaning in COLUMNS.items()]
     notes += [(f"Parameter {k}", str(v)) for k, v in estimates.parameters.items() if np.isscalar(v)]
     return [*notes, ("Written by", f"smallarea {smallarea.__version__}")]
@@ -142,7 +114,8 @@ def write(
     area : str, optional
         The boundaries' column of area codes. By default, the one whose values match.
     suppress, min_n
-        Withhold estimates, as `Estimates.suppress` does. True means "unreliable".
+        Withhold estimates, as `Estimates.suppress` does. True means "unreliable". With either,
+        the file holds only what may be published.
     wide : bool
         A row for each area, with the indicators side by side.
     notes : str or list of str
@@ -157,7 +130,9 @@ def write(
         raise InputError(f"A {suffix} file cannot hold boundaries. Write .gpkg or .geojson.")
     if notes and suffix in (".csv", ".parquet"):
         raise InputError(f"A {suffix} file cannot hold notes. Write .xlsx.")
-    shown = withhold(self, suppress, min_n)
+    rule = Rule.of(suppress, min_n)
+    is_for_readers = suppress is not False or min_n is not None or self.min_records is not None
+    shown = rule.release(self) if is_for_readers else self
     table = series.widen(shown.table, shown.keys) if wide else shown.table
     if suffix in layers.SUFFIXES:
         layers.write_layer(table, path, boundaries, area, notes_on(shown, notes))

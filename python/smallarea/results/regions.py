@@ -49,6 +49,15 @@ class Weighting:
         return cls(frame.drop(columns=name).assign(**{"": values}), how, chosen or None)
 
 
+def groups_of(result: EstimateTable, groups: Any, region: str | None) -> pd.Series | None:
+    """`read_groups`, or one of the result's levels by its name. None is the nation."""
+    if isinstance(groups, str) and groups == NATION:
+        return None
+    if isinstance(groups, str) and result.errors is not None and groups in result.errors.levels:
+        return result.errors.levels[groups]
+    return read_groups(groups, region)
+
+
 def read_groups(groups: Any, region: str | None) -> pd.Series:
     """The group of each area, by its code. An area may be in several."""
     frame, name = _by_area(groups, region, GROUPS, "region")

@@ -21,7 +21,8 @@ import pandas as pd
 
 import smallarea
 from smallarea._public import HOMES
-from smallarea.runtime.errors import InputError
+from smallarea.results.stored_values import KINDS
+from smallarea.runtime.errors import InputError, warn
 from smallarea.runtime.output import PathLike, whole_file
 
 FORMAT, VERSION = "smallarea", 1
@@ -56,7 +57,10 @@ CLASSES = {
 
 class Saveable:
     def save(self, path: PathLike) -> None:
-        """Save the whole result in one file, which `smallarea.load` opens in any later release."""
+        """Save the whole result in one file, which `smallarea.load` opens in any later release.
+
+        It can hold survey records, or each one's share of the errors, so it is confidential.
+        """
         with whole_file(path) as draft, zipfile.ZipFile(draft, "w") as archive:
             manifest = {"format": FORMAT, "version": VERSION, "written_by": smallarea.__version__}
             manifest["result"] = _Writer(archive).encode(self)
@@ -102,8 +106,10 @@ class _Writer:
 
     def encode(self, value: Any) -> Any:
         """JSON for `value`. Anything but a plain scalar or list is `{tag: contents}`."""
+        if isinstance(value, np.timedelta64):
+            value = pd.Timedelta(value)
         if isinstance(value, np.generic) and not isinstance(value, np.datetime64):
-            value = value.item()
+            value = float(value) if isinstance(value, np.floating) else value.item()
         if isinstance(value, float) and not math.isfinite(value):
             return {"float": str(value)}
         if value is None or isinstance(value, bool | int | float | str):
@@ -120,6 +126,9 @@ class _Writer:
             return self._array(value)
         if isinstance(value, pd.DataFrame | pd.Series | pd.Index):
             return self._labeled(value)
+        for tag, (kind, parts, _) in KINDS.items():
+            if isinstance(value, kind):
+                return {tag: self.encode(parts(value))}
         if hasattr(value, "tocsr"):
             rows = value.tocsr()
             return {"sparse": self.encode([rows.data, rows.indices, rows.indptr, rows.shape])}
@@ -152,22 +161,54 @@ class _Writer:
         return {"frame": [self._columns(value), *self.encode([value.index, value.columns])]}
 
     def _columns(self, frame: pd.DataFrame) -> Any:
-        """Columns by position. One of mixed types, which Parquet cannot hold, goes in as JSON."""
-        frame = frame.set_axis([str(at) for at in range(frame.shape[1])], axis=1)
+        """Columns by position. Those that Parquet would refuse or change go in apart."""
+        labels, frame = frame.columns, frame.set_axis(list(map(str, range(frame.shape[1]))), axis=1)
         objects = [name for name in frame if frame[name].dtype == object]
-        mixed = [name for name in objects if "mixed" in pd.api.types.infer_dtype(frame[name])]
+        apart = [name for name in frame if not _suits_parquet(frame[name])]
         buffer, name = io.BytesIO(), self._name(".parquet")
-        frame.drop(columns=mixed).to_parquet(buffer, index=False)
+        pd.DataFrame(frame.drop(columns=apart)).to_parquet(buffer, index=False)
         _put(self.archive, name, buffer.getvalue())
-        return [name, objects, {column: self.encode(frame[column].tolist()) for column in mixed}]
+        return [name, objects, {at: self._column(frame[at], labels[int(at)]) for at in apart}]
+
+    def _column(self, values: pd.Series, label: Any) -> Any:
+        if isinstance(values.dtype, pd.CategoricalDtype):
+            parts = [values.cat.codes.to_numpy(), values.cat.categories, values.cat.ordered]
+            return {"categorical": self.encode(parts)}
+        if values.dtype.kind != "O":
+            return self._array(values.to_numpy())
+        try:
+            return self.encode(values.tolist())
+        except InputError:
+            warn(f"Column '{label}' holds objects that only Python knows. It is saved as text.")
+            return self.encode(values.astype(object).map(str, na_action="ignore").tolist())
+
+
+def _suits_parquet(values: pd.Series) -> bool:
+    import pyarrow as pa
+
+    kind = values.dtype
+    if isinstance(kind, pd.CategoricalDtype):
+        return pd.api.types.infer_dtype(kind.categories) == "string"
+    if isinstance(kind, np.dtype) and kind != np.dtype(object):
+        return kind.kind != "c" and kind != np.longdouble
+    contents = pd.api.types.infer_dtype(values) if kind == np.dtype(object) else "string"
+    # Parquet would give whole numbers with gaps back as floats, and lists as arrays.
+    is_whole = contents == "integer" and not values.isna().any()
+    if not is_whole and contents not in ("string", "floating", "boolean", "empty", "date", "bytes"):
+        return False
+    try:
+        pa.array(values, from_pandas=True)
+    except (pa.ArrowException, OverflowError, TypeError, ValueError):
+        return False
+    return True
 
 
 def _read_columns(stored: Any, archive: zipfile.ZipFile) -> pd.DataFrame:
     name, objects, mixed = stored
     columns = dict(pd.read_parquet(io.BytesIO(archive.read(name))).items())
-    columns |= {
-        key: pd.Series(_decode(items, archive), dtype=object) for key, items in mixed.items()
-    }
+    for key, items in mixed.items():
+        values = _decode(items, archive)
+        columns[key] = pd.Series(values, dtype=object if isinstance(values, list) else None)
     columns |= {key: columns[key].astype(object) for key in objects}
     return pd.DataFrame({key: columns[key] for key in sorted(columns, key=int)})
 
@@ -194,6 +235,10 @@ def _decode(stored: Any, archive: zipfile.ZipFile) -> Any:
         return np.fromiter(parts[0], dtype=object).reshape(parts[1])
     if tag == "range":
         return pd.RangeIndex(*parts[:3], name=parts[3])
+    if tag == "categorical":
+        return pd.Categorical.from_codes(parts[0], parts[1], parts[2])
+    if tag in KINDS:
+        return KINDS[tag][2](*parts)
     return {"float": float, "tuple": tuple, "dict": dict}[tag](parts)
 
 

@@ -42,6 +42,8 @@ class EstimateTable(Saveable):
     confidence: float = 0.95
     doubts: tuple[str, ...] = ()
     min_reliable_n: float = 0
+    min_records: float | None = None
+    about: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def build(

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import io
 import math
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from itertools import chain, count
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -17,6 +21,7 @@ from smallarea.runtime.output import PathLike, whole_file
 #: What readers should know, as (topic, note).
 Notes = Sequence[tuple[str, str]]
 MOST_ROWS, MOST_COLUMNS, MOST_CHARACTERS = 1_048_575, 16_384, 32_767
+MOST_CELLS_IN_MEMORY = 500_000
 
 
 def fits(table: pd.DataFrame) -> bool:
@@ -32,18 +37,32 @@ def write_workbook(sheets: Mapping[str, pd.DataFrame], path: PathLike, notes: No
                 f"A sheet holds {MOST_ROWS:,} rows and {MOST_COLUMNS:,} columns, but the table has "
                 f"{len(table):,} and {table.shape[1]:,}. Write a .csv or .parquet file instead."
             )
-    with whole_file(path) as draft, xlsxwriter.Workbook(draft, {"constant_memory": True}) as book:
-        for at, (name, table) in enumerate(sheets.items()):
-            _write_sheet(book, _add_sheet(book, name), table)
-            if notes and at == 0:
-                _write_notes(book, _add_sheet(book, "notes"), notes)
+    with whole_file(path) as draft, TemporaryDirectory(dir=draft.parent) as scratch:
+        is_long = sum(table.size for table in sheets.values()) > MOST_CELLS_IN_MEMORY
+        options = {"constant_memory": True, "tmpdir": scratch} if is_long else {"in_memory": True}
+        # Zipped in memory, since an archive that fails on disk fails again when it is collected.
+        book = xlsxwriter.Workbook(contents := io.BytesIO(), options)
+        try:
+            for at, (name, table) in enumerate(sheets.items()):
+                _write_sheet(book, _add_sheet(book, name), table)
+                if notes and at == 0:
+                    _write_notes(book, _add_sheet(book, "notes"), notes)
+            book.close()
+        except xlsxwriter.exceptions.FileCreateError as error:
+            raise error.args[0] from None
+        finally:
+            for sheet in book.worksheets() if is_long else []:
+                with suppress(OSError):
+                    sheet.row_data_fh.close()
+        draft.write_bytes(contents.getbuffer())
 
 
 def _add_sheet(book: Any, name: str) -> Any:
-    title = re.sub(r"[\[\]:*?/\\'_]", " ", name).strip().capitalize()[:27] or "Sheet"
-    if book.get_worksheet_by_name(title):
-        title = f"{title} {len(book.worksheets()) + 1}"
-    return book.add_worksheet(title)
+    title = re.sub(r"[\x00-\x1f\[\]:*?/\\'_]", " ", name).strip().capitalize()[:26] or "Sheet"
+    # Excel keeps the name History for itself.
+    taken = {"history", *(sheet.name.lower() for sheet in book.worksheets())}
+    titles = chain([title], (f"{title} {at}" for at in count(len(book.worksheets()) + 1)))
+    return book.add_worksheet(next(each for each in titles if each.lower() not in taken))
 
 
 def _write_text(sheet: Any, row: int, column: int, value: Any, style: Any = None) -> None:
@@ -75,7 +94,7 @@ def _write_sheet(book: Any, sheet: Any, table: pd.DataFrame) -> None:
     heading = book.add_format({"bold": True, "bottom": 1, "bg_color": "#EEF2F6"})
     styles = []
     for at, (name, values) in enumerate(table.items()):
-        is_number = values.dtype.kind in "iuf"
+        is_number = values.dtype.kind in "iuf" and not isinstance(values.dtype, pd.SparseDtype)
         pattern = _number_format(str(name), values) if is_number else "@"
         styles.append(book.add_format({"num_format": pattern}))
         longest = 11 if is_number else max((len(str(v)) for v in values.iloc[:1000]), default=0)

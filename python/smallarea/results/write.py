@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from smallarea.results.columns import simple, to_arrow
 from smallarea.results.workbook import write_workbook
 from smallarea.runtime.errors import InputError
 from smallarea.runtime.output import PathLike, whole_file
@@ -32,19 +34,6 @@ def write_table(table: pd.DataFrame, path: PathLike) -> None:
         write_batches((whole.slice(start, BATCH_ROWS) for start in starts), path)
 
 
-def to_arrow(table: pd.DataFrame) -> pa.Table:
-    """A column of labels of mixed types becomes text."""
-    import pyarrow as pa
-
-    columns = {}
-    for name, values in table.items():
-        try:
-            columns[str(name)] = pa.array(values, from_pandas=True)
-        except (pa.ArrowException, OverflowError):
-            columns[str(name)] = pa.array(values.map(str, na_action="ignore"), from_pandas=True)
-    return pa.table(columns)
-
-
 def write_batches(batches: Iterable[pa.Table], path: PathLike) -> None:
     """Stream one or more tables of one layout into a .csv or .parquet file."""
     from pyarrow import csv, parquet
@@ -53,16 +42,22 @@ def write_batches(batches: Iterable[pa.Table], path: PathLike) -> None:
     if suffix not in (".csv", ".parquet"):
         raise InputError(f"Cannot write '{path}'. End its name in .csv or .parquet.")
     make_writer = csv.CSVWriter if suffix == ".csv" else parquet.ParquetWriter
-    with whole_file(path) as draft:
+    # Arrow would read a name as an address, with its own meaning for `~` and `:`.
+    with whole_file(path) as draft, draft.open("wb") as file:
         writer = None
         try:
             for batch in batches:
-                batch = _inert(batch) if suffix == ".csv" else batch
-                writer = writer or make_writer(str(draft), batch.schema)
+                batch = _inert(simple(batch)) if suffix == ".csv" else batch
+                writer = writer or make_writer(file, batch.schema)
                 writer.write_table(batch)
-        finally:
             if writer is not None:
                 writer.close()
+        except BaseException:
+            # It would otherwise try again when it is collected, and print that failure too.
+            for _ in range(2 * (writer is not None)):
+                with suppress(OSError, ValueError):
+                    writer.close()  # type: ignore[union-attr]
+            raise
 
 
 def _inert(table: pa.Table) -> pa.Table:

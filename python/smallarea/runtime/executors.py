@@ -115,7 +115,8 @@ def _on_dask(
             for index, chunk in remaining.items()
         }
     try:
-        for future in as_completed(pending):
+        # Without its loop, Dask looks for a default client, which this need not be.
+        for future in as_completed(pending, loop=client.loop):
             yield pending[future], future.result().contents
             del pending[future]
             future.release()

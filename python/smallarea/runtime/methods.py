@@ -53,7 +53,7 @@ def method(steps: Callable[Arguments, Fit[Result]]) -> Method[Arguments, Result]
             given.arguments[name] = spelled(steps, name, given.arguments[name])
         if given.arguments.get("threads") is not None:
             whole_number("threads", given.arguments["threads"], least=1)
-        return steps(*given.args, **given.kwargs)
+        return functools.partial(_fitted, steps(*given.args, **given.kwargs), given.arguments)
 
     @functools.wraps(steps)
     def call(*args: Any, **kwargs: Any) -> Result:
@@ -63,6 +63,12 @@ def method(steps: Callable[Arguments, Fit[Result]]) -> Method[Arguments, Result]
     call.__annotations__ = {**steps.__annotations__, "return": result}
     vars(call).update(prepare=prepare, __signature__=signature.replace(return_annotation=result))
     return typing.cast(Method[Arguments, Result], call)
+
+
+def _fitted(fit: Fit[Any], arguments: dict[str, Any]) -> Any:
+    """Estimates take note of what they were made from."""
+    result = fit()
+    return result._described(arguments) if hasattr(type(result), "_described") else result
 
 
 def _bound(signature: inspect.Signature, args: Any, kwargs: Any) -> inspect.BoundArguments:

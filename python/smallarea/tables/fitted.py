@@ -13,9 +13,10 @@ import numpy as np
 import pandas as pd
 
 from smallarea.data.read import Source
+from smallarea.results.columns import to_arrow
 from smallarea.results.estimates import Text, format_number
 from smallarea.results.store import Saveable
-from smallarea.results.write import to_arrow, write_batches
+from smallarea.results.write import write_batches
 from smallarea.runtime.arrays import Ints
 from smallarea.runtime.errors import InputError, counted
 from smallarea.runtime.executors import spans

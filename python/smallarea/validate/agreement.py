@@ -6,11 +6,12 @@ Each function takes one indicator's rows that have both, with the columns `estim
 
 from __future__ import annotations
 
+from bisect import bisect_left
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import bdtrc, chdtrc, fdtrc, ndtr
+from scipy.special import bdtrc, chdtrc, chdtri, fdtrc, fdtri, ndtr
 
 from smallarea.results.intervals import NORMAL_QUANTILE
 from smallarea.runtime.arrays import Floats, divide
@@ -89,13 +90,23 @@ def _bias(findings: Findings, subject: Any, rows: pd.DataFrame, independent: boo
     line |= {"slope_allowed": 1 + allowance, "mean_difference": -shift, "p_value": p_value}
     line["p_value_published"] = _wald([shift, tilt], covariance, count)[1]
     findings.keep("bias", pd.DataFrame([line]))
-    expected = "1" if allowance < 0.005 else f"1 to {1 + allowance:.2f}"
+    # Scheffe's range, which holds the slope whenever the joint test passes.
+    reach = np.sqrt(2 * fdtri(2, count - 2, 1 - findings.alpha) * covariance[1, 1])
     finding = (
-        f"Direct estimates rise with these at a slope of {1 + tilt:.2f}, where {expected} is "
-        f"expected, and are {abs(shift):,.3g} {'higher' if shift > 0 else 'lower'} on average."
+        f"Direct estimates rise with these at a slope of {1 + tilt:.2f}, where chance allows "
+        f"{1 - reach:z.2f} to {1 + allowance + reach:.2f}, and are {_rounded(abs(shift))} "
+        f"{'higher' if shift > 0 else 'lower'} on average."
     )
-    advice = "The estimates look biased: review the covariates and any transformation."
-    findings.add(subject, "bias", finding, statistic, p_value, advice=advice)
+    advice = (
+        "Taken together, that is more than chance would give. The estimates look biased: review "
+        "the covariates and any transformation."
+    )
+    assurance = "That is no sign of bias."
+    findings.add(subject, "bias", finding, statistic, p_value, advice=advice, assurance=assurance)
+
+
+def _rounded(size: float) -> str:
+    return f"{float(f'{size:.3g}'):,.12g}"
 
 
 def _wald(distance: Any, covariance: Floats, count: int) -> tuple[float, float]:
@@ -111,19 +122,23 @@ def _fit_and_coverage(findings: Findings, subject: Any, rows: pd.DataFrame) -> N
     z, count = rows["z"].to_numpy(), len(rows)
     finding = (
         f"Squared gaps from the direct estimates average {z @ z / count:.2f} times the two "
-        f"variances together, over {counted(count, 'area')}; up to 1 is expected."
+        f"variances together, over {counted(count, 'area')}, where chance allows up to "
+        f"{chdtri(count, findings.alpha) / count:.2f}."
     )
     advice = "The model misses real differences, or the variances are too small."
-    findings.add(subject, "goodness_of_fit", finding, z @ z, chdtrc(count, z @ z), advice=advice)
+    p_value = chdtrc(count, z @ z)
+    findings.add(subject, "goodness_of_fit", finding, z @ z, p_value, advice=advice, assurance="")
     # Brown's narrowed intervals fail to overlap exactly when this holds.
     apart = int((np.abs(z) > NORMAL_QUANTILE).sum())
+    most = bisect_left(range(count), True, key=lambda k: bdtrc(k, count, 0.05) < findings.alpha)
     finding = (
-        f"The intervals, narrowed so that 5% should miss, miss the direct ones in {apart:,} of "
-        f"{counted(count, 'area')} ({percent(apart / count)})."
+        f"The intervals, narrowed for this test, miss the direct ones in {apart:,} of "
+        f"{counted(count, 'area')} ({percent(apart / count)}), where chance allows up to {most:,}."
     )
     p_value = bdtrc(apart - 1, count, 0.05) if apart else 1.0
     advice = "They look too narrow."
-    findings.add(subject, "coverage", finding, 1 - apart / count, p_value, advice=advice)
+    covered = 1 - apart / count
+    findings.add(subject, "coverage", finding, covered, p_value, advice=advice, assurance="")
 
 
 def _calibration(findings: Findings, subject: Any, rows: pd.DataFrame) -> None:

@@ -11,6 +11,7 @@ import pandas as pd
 from smallarea.data.codes import Codes
 from smallarea.data.columns import find_column, numbers
 from smallarea.data.read import read
+from smallarea.results.disclosure.exposure import records_of
 from smallarea.results.estimates import Estimates
 from smallarea.runtime.arrays import Floats, Ints
 from smallarea.runtime.errors import InputError, counted, listing
@@ -34,7 +35,8 @@ class KeyedValues:
     def of(cls, source: Any, name: str) -> KeyedValues:
         """From `Estimates`, a Series by area, or a table whose keys come before `estimate`."""
         if isinstance(source, Estimates):
-            return cls(name, source.table[source.keys], source.table.drop(columns=source.keys))
+            values = source.table.drop(columns=source.keys).assign(records=records_of(source))
+            return cls(name, source.table[source.keys], values)
         if callable(getattr(type(source), "estimate", None)):
             raise InputError(f"Weights are not estimates. For {name}, give weights.estimate(...).")
         if isinstance(source, pd.Series):

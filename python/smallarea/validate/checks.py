@@ -28,12 +28,19 @@ class Findings:
         *,
         doubt: bool | None = None,
         advice: str = "",
+        assurance: str | None = None,
     ) -> None:
-        """By default the p-value decides, and without one the row only describes."""
+        """By default the p-value decides, and without one the row only describes.
+
+        A doubt ends with its `advice`, and a pass with the `assurance` of why it is one.
+        """
         if doubt is None and not np.isnan(p_value):
             doubt = p_value < self.alpha
         verdict = "note" if doubt is None else "doubt" if doubt else "ok"
-        finding = f"{finding} {advice}".strip() if doubt else finding
+        if assurance is None:
+            assurance = "Chance alone could give that." * bool(p_value >= self.alpha)
+            assurance += "That departure is too small to matter." * bool(p_value < self.alpha)
+        finding = f"{finding} {advice if doubt else assurance}".strip()
         self.rows.append((str(subject), check, float(statistic), float(p_value), verdict, finding))
 
     def skip(self, subject: Any, check: str, reason: str) -> None:

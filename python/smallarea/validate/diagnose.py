@@ -14,6 +14,9 @@ from smallarea.data.codes import Codes
 from smallarea.data.columns import amounts, complete
 from smallarea.data.neighbors import Neighbors
 from smallarea.data.read import Source, read
+from smallarea.results.disclosure.exposure import MIN_RECORDS, records_of
+from smallarea.results.disclosure.rule import Rule
+from smallarea.results.disclosure.tables import OF_MODEL, without_thin_samples
 from smallarea.results.estimates import Estimates, Text, format_number
 from smallarea.results.series import split
 from smallarea.results.store import Saveable, load
@@ -26,8 +29,6 @@ from smallarea.validate.alignment import KeyedValues
 from smallarea.validate.checks import COLUMNS, Findings
 from smallarea.validate.constraints import check_weights
 
-#: What a model may say about each area, in `details["areas"]`.
-OF_MODEL = ("synthetic", "effect", "shrinkage", "residual", "leverage", "cooks_distance")
 NOT_NORMAL = ("logit_mixed", "m_quantile")
 
 
@@ -144,6 +145,25 @@ def diagnose(
     Brown, Chambers, Heady and Heasman (2001), Evaluation of small area estimation methods,
     Proceedings of Statistics Canada Symposium 2001.
     """
+    places = {"neighbors": neighbors, "sizes": sizes, "regions": regions}
+    options = {"independent": independent, "known_variances": known_variances}
+    return prepare_checks(result, direct, **places, **options, leave_out=leave_out, alpha=alpha)
+
+
+def prepare_checks(
+    result: Any,
+    direct: Any,
+    *,
+    neighbors: Any = None,
+    sizes: Any = None,
+    regions: Any = None,
+    independent: bool = False,
+    known_variances: bool = False,
+    leave_out: bool | str = True,
+    alpha: float = 0.01,
+    rule: Rule | None = None,
+) -> Fit[Diagnostics]:
+    """With a `rule`, the checks do not see the direct figures that it withholds."""
     alpha = real_number("alpha", alpha, 1e-12, 0.5)
     (estimates, weights), given, links = together(
         lambda: _parts(result),
@@ -157,6 +177,7 @@ def diagnose(
         )
     if estimates is not None:
         areas = _by_area(estimates, given, known_variances)
+        areas = areas if rule is None else without_thin_samples(rule, areas)
         rows = areas.assign(**_sizes_and_regions(areas, sizes, regions))
 
     def fit() -> Diagnostics:
@@ -206,9 +227,12 @@ def _by_area(
         if not kept.duplicated(keys).any():
             joined = table[keys].merge(kept[keys + columns], on=keys, how="left")
             table = table.assign(**{name: joined[name].astype(float) for name in columns})
+    records = records_of(estimates)
     if given is not None:
         rows, notes = given.rows_for(own)
         n = given.take("n", rows)
+        theirs = np.fmin(n, given.take("records", rows))
+        records = np.fmin(*(np.where(x > 0, x, np.nan) for x in (records, theirs)))
         for note in notes:
             if note.startswith("Left out"):
                 warn(note)
@@ -223,6 +247,7 @@ def _by_area(
         test_variance=tested,
         direct_cv=divide(np.sqrt(variance), table["direct"].abs(), variance * np.inf),
         z=(table["direct"] - table["estimate"]) / np.sqrt(tested + table["mse"]),
+        n=records,
     )
 
 
@@ -255,6 +280,8 @@ def _check_indicator(
     both = rows.dropna(subset=["estimate", "direct"])
     if both.empty:
         reason = "To check against the survey's direct estimates, give them as direct=."
+        if (rows["n"] > 0).any() and rows["n"].max() < MIN_RECORDS:
+            reason = f"It needs direct estimates from areas with {MIN_RECORDS} records or more."
         if estimates.method in ("direct", "smooth_variances"):
             reason = "These are the direct estimates, against which others are checked."
         findings.skip(name, "bias", reason)

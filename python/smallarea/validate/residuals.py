@@ -107,6 +107,7 @@ def check_influence(findings: Findings, subject: Any, rows: pd.DataFrame) -> Non
         largest,
         doubt=bool(largest > COOKS_DISTANCE),
         advice=f"The coefficients hang on {listing(areas[distance > COOKS_DISTANCE].unique())}.",
+        assurance=f"Up to {COOKS_DISTANCE:g} is harmless.",
     )
 
 

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import glob
+import shutil
 from collections.abc import Callable
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from smallarea.runtime.errors import InputError, alternatives, listing, warn
@@ -35,6 +38,14 @@ def read_map(path: Path, what: str, merit: Callable[[Any], Any], layer: str | No
     if not path.exists():
         raise InputError(f"Cannot read {what}: there is no file '{path}'.")
     geopandas = require("geopandas", "geo", f"Reading '{path}'")
+    if "!" in str(path):
+        # GDAL takes what is before this mark for an archive, so it is given a copy.
+        with TemporaryDirectory() as folder:
+            for part in path.parent.glob(f"{glob.escape(path.stem)}.*"):
+                copy = shutil.copytree if part.is_dir() else shutil.copyfile
+                copy(part, Path(folder, part.name.replace("!", "_")))
+            if "!" not in folder:
+                return read_map(Path(folder, path.name.replace("!", "_")), what, merit, layer)
     try:
         if is_geoparquet(path):
             return geopandas.read_parquet(path)

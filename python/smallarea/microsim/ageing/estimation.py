@@ -22,6 +22,7 @@ from smallarea.microsim.ageing.simulation import FIELDS, AgeingModel, Start, des
 from smallarea.microsim.population import BATCH_ROWS
 from smallarea.microsim.weights import Weights
 from smallarea.numerics.chunks import gather
+from smallarea.results.disclosure.exposure import FEW_RECORDS, beside, few_records
 from smallarea.results.estimates import Estimates, grid_keys
 from smallarea.results.factors import Factors, fingerprint, one_each
 from smallarea.results.joint import JointErrors, mapped
@@ -270,10 +271,11 @@ def _assemble(
     status = np.select([count == 0, count < runs.shape[1]], ["undefined", "some runs"], "ok")
     status, carried, n, freedom = status.astype(object), np.zeros(len(keys)), 0, np.inf
     statement = f"The MSE covers the variation between {runs.shape[1]} runs"
-    omitted = "the error of the population at the start"
+    omitted, few = "the error of the population at the start", {}
     if start is not None and start.errors is not None:
         row = positions(keys, start.table, start.keys, "the start")
         before = start.table.iloc[row]
+        few = few_records(keys, beside(start, FEW_RECORDS, "records")[row] * (row >= 0))
         carried, n = (np.nan_to_num(before[x].to_numpy()) * (row >= 0) for x in ("mse", "n"))
         picks = one_each(row.clip(0), len(start.table), row >= 0)
         picks.eliminate_zeros()
@@ -298,6 +300,6 @@ def _assemble(
         uncertainty=f"{statement}. It leaves out {omitted}. The rates are taken as given.",
         complete=start is not None and start.complete,
         doubts=("some runs",),
-        details={"mse_parts": keys.assign(runs=between, start=carried)},
+        details={"mse_parts": keys.assign(runs=between, start=carried)} | few,
         **attributes,
     )

@@ -18,9 +18,10 @@ from smallarea.microsim.ageing.persons import own_columns
 from smallarea.microsim.ageing.simulation import AgeingModel, described, head_counts, starts
 from smallarea.microsim.population import BATCH_ROWS, first_ids, make_way
 from smallarea.microsim.weights import Weights
+from smallarea.results.columns import to_arrow
 from smallarea.results.estimates import Estimates, Text
 from smallarea.results.store import Saveable
-from smallarea.results.write import to_arrow, write_batches
+from smallarea.results.write import write_batches
 from smallarea.runtime.arrays import Ints
 from smallarea.runtime.errors import InputError, counted, whole_number
 from smallarea.runtime.executors import Executor
@@ -199,7 +200,8 @@ class AgedPopulation(Saveable):
             raise InputError("steps= is empty. Give numbers of years, as in steps=[0, 10].")
         options = estimation.Options(by, level, kept, bands, runs, start_error)
         resources = Resources(threads, executor, progress)
-        return estimation.estimate(self.weights, self.model, indicators, options, resources)
+        found = estimation.estimate(self.weights, self.model, indicators, options, resources)
+        return found._described({"survey": self.weights.survey, "indicators": indicators})
 
     def outputs(self) -> dict[str, pd.DataFrame]:
         """The tables that a job writes, by file name."""

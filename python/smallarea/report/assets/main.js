@@ -54,7 +54,12 @@ function addDetails({ title, note, open: isOpen, rows, columns }) {
   const size = element("span", { className: "small" }, `${count(rows)} ${rows === 1 ? "row" : "rows"}`);
   const details = element("details", { open: isOpen }, element("summary", {}, title, size));
   if (note) details.append(element("p", { className: "small" }, note));
-  const fill = () => new Table(details, { isBrief: true }).show(unpack(columns));
+  const link = element("a", { href: "#details", download: `${title}.csv`, className: "small screen" }, "Download (CSV)");
+  offerDownload(link, () => [unpack(columns)]);
+  const fill = () => {
+    new Table(details, { isBrief: true }).show(unpack(columns));
+    details.append(link);
+  };
   if (isOpen) fill();
   else details.addEventListener("toggle", fill, { once: true });
   find("#tables").append(details);
@@ -65,6 +70,12 @@ const maps = DATA.outlines && new Maps(unpack(DATA.outlines), (area) => describe
 const table = DATA.series.length && new Table(find("#estimates"), {
   onPoint: (row) => maps?.highlight(row < 0 ? -1 : current.area[row]),
 });
+
+if (table) {
+  offerDownload(find("#download"), () => DATA.series.map(open).map(({ label, labels, columns, area }) => (
+    [...labels, textColumn("indicator", "", [label], new Uint8Array(area.length)), ...columns]
+  )));
+}
 
 function showEvidence() {
   const others = new Set(DATA.series.map((series) => series.subject));

@@ -72,9 +72,13 @@ class Maps {
       () => this.highlight(-1));
   }
 
+  get visible() {
+    return this.panels.filter((panel) => !panel.figure.hidden);
+  }
+
   // Pixels to a unit, and the place at the top left corner.
   get frame() {
-    const { clientWidth: width, clientHeight: height } = this.panels[0].canvas, { zoom, x, y } = this.view;
+    const { clientWidth: width, clientHeight: height } = (this.visible[0] ?? this.panels[0]).canvas, { zoom, x, y } = this.view;
     const scale = zoom * Math.min((width - 20) / this.size[0], (height - 20) / this.size[1]);
     return { scale, width, height, left: x - width / 2 / scale, top: y - height / 2 / scale };
   }
@@ -119,7 +123,11 @@ class Maps {
       find("h2", panel.figure).textContent = shading.title;
       if (shading.note) find("#against").textContent = shading.note;
       panel.canvas.ariaLabel = `Map: ${shading.title}. The table has the same figures.`;
+      panel.figure.hidden = Boolean(shading.sentence);
     });
+    const flat = shadings.filter((shading) => shading.sentence);
+    find("#flat").replaceChildren(...flat.map((shading) => element("p", {}, shading.sentence)));
+    find("#map-help").hidden = !this.visible.length;
   }
 
   penFor(canvas, { scale, left, top }) {
@@ -134,7 +142,7 @@ class Maps {
     const { frame } = this, { scale, left, top } = frame;
     const right = left + frame.width / scale, bottom = top + frame.height / scale;
     const seen = this.shapes.filter((s) => s.right >= left && s.left <= right && s.bottom >= top && s.top <= bottom);
-    for (const panel of this.panels) this.paint(this.penFor(panel.canvas, frame), panel.shading, seen, scale);
+    for (const panel of this.visible) this.paint(this.penFor(panel.canvas, frame), panel.shading, seen, scale);
     this.highlight(-1);
   }
 
@@ -178,7 +186,7 @@ class Maps {
 
   highlight(area) {
     const { frame } = this, shapes = area < 0 ? [] : this.shapes.filter((shape) => shape.area === area);
-    for (const { overlay } of this.panels) {
+    for (const { overlay } of this.visible) {
       const pen = this.penFor(overlay, frame);
       for (const [strokeStyle, width] of [["#fff", 4.5], [COLORS.ink, 2]]) {
         Object.assign(pen, { strokeStyle, lineWidth: width / frame.scale });

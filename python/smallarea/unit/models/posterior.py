@@ -13,9 +13,10 @@ from smallarea.data.census import Part
 from smallarea.data.columns import column, find_column
 from smallarea.data.read import Source
 from smallarea.data.survey import Survey
+from smallarea.results.columns import to_arrow
 from smallarea.results.estimates import Estimates
 from smallarea.results.intervals import NORMAL_QUANTILE
-from smallarea.results.write import to_arrow, write_batches
+from smallarea.results.write import write_batches
 from smallarea.runtime.arguments import from_arguments
 from smallarea.runtime.arrays import Floats
 from smallarea.runtime.errors import InputError, listing, warn, whole_number

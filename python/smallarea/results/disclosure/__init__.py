@@ -1,0 +1,1 @@
+"""What may leave the office. Every file for readers goes through `rule.Rule`."""
