@@ -7,6 +7,7 @@ import sys
 import geopandas
 import pytest
 
+import smallarea as sa
 from smallarea.cli import run as run_module
 from smallarea.runtime import toml
 from support import places
@@ -47,7 +48,7 @@ def test_a_write_cannot_replace_another_output(job, tmp_path, name, checked):
     assert not (tmp_path / "results" / name).exists()
 
 
-@pytest.mark.parametrize("odd", ["a!b", "~x.zip", "s3: #1?[a] 50%20;é"])
+@pytest.mark.parametrize("odd", ["a!b", "~x.zip", "a b: #1?[a] 50%20;é"])
 def test_any_name_of_a_file_or_folder_works(command, tmp_path, monkeypatch, odd):
     home, stems = tmp_path / odd, [odd, "n" * 245]
     home.mkdir()
@@ -66,6 +67,17 @@ def test_any_name_of_a_file_or_folder_works(command, tmp_path, monkeypatch, odd)
     inputs = {home / name for name in ("areas.csv", "job.toml", f"{odd}.gpkg")}
     expected = inputs | {home / odd / name for name in (*listed, "run.json")}
     assert {path for path in tmp_path.rglob("*") if path.is_file()} == expected
+
+
+def test_a_map_with_a_colon_in_its_name_is_read_as_a_file(tmp_path, monkeypatch):
+    def opened(path):
+        raise ValueError(f"opened {path}")
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(geopandas, "list_layers", opened)
+    (tmp_path / "wards:2021.gpkg").touch()
+    with pytest.raises(sa.InputError, match=f"opened {tmp_path}/wards:2021.gpkg"):
+        sa.Neighbors("wards:2021.gpkg")
 
 
 #: Writes every format with room for a kilobyte, and prints each error.

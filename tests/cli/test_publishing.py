@@ -15,10 +15,15 @@ from support.every_job import DIRECT, MEAN, NEIGHBORS, SOUND, SURVEY, TABLES, UN
 pytestmark = pytest.mark.filterwarnings("ignore::smallarea.SmallAreaWarning")
 INCOME, SAVINGS, ID = 83.271934, 7_654_321.5, 918_273_645
 FROM_DIRECT = {"formula": "income ~ x", "data": "covariates.csv", "direct": DIRECT}
+SIZE = {"kind": "mean", "column": "size"}
 JOBS = SOUND | {
     "fay_herriot": every_job.job(SURVEY, **FROM_DIRECT),
     "select_covariates": every_job.job(SURVEY, **FROM_DIRECT),
     "spatial_fay_herriot": every_job.job(SURVEY, NEIGHBORS, **FROM_DIRECT),
+    "temporal_fay_herriot": every_job.job(SURVEY, **FROM_DIRECT)
+    | {"steps": {"direct": {"method": "direct", "options": {"by": "time"}} | MEAN}},
+    "multivariate_fay_herriot": every_job.job(SURVEY, **FROM_DIRECT | {"formula": "income + size ~ x"})
+    | {"steps": {"direct": {"method": "direct", "indicators": [*MEAN["indicators"], SIZE]}}},
     "reweight": SOUND["reweight"] | {"estimate": {"own_sample": True}},
     "diagnose": every_job.job(SURVEY, result={"step": "direct"}, direct=DIRECT),
 }
@@ -39,6 +44,7 @@ def planted():
     survey = frames["survey"]
     lone = survey.loc[(survey["area"] == "12") & (survey["id"] % 3 == 0), "id"].iloc[0]
     frames["survey"] = survey[(survey["area"] != "12") | (survey["id"] == lone)]
+    frames["survey"] = frames["survey"].assign(time=survey["id"] % 2)
     frames["covariates"] = frames["areas"][["area", "x"]]
     for name in ("survey", "people", "census", "areas", "years"):
         frame = frames[name] = frames[name].reset_index(drop=True)

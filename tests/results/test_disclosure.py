@@ -106,7 +106,7 @@ def test_no_finding_changes_with_a_withheld_direct_figure(tmp_path):
     model = replace(model, table=model.table.assign(n=np.nan))
     for income in (5.0, 500.0):
         survey.loc[survey["area"] == "12", "income"] = income
-        direct = sa.direct(sa.Survey(survey, area="area"), sa.Mean("income"), degenerate="keep")
+        direct = sa.direct(sa.Survey(survey, area="area"), sa.Mean("income"), degenerate="textbook")
         pages.append(sa.report(model, tmp_path / "a.html", direct=direct).read_text())
     assert "slope of" in pages[0]
     assert pages[0] == pages[1]
@@ -143,7 +143,7 @@ def test_the_coefficient_of_one_respondents_category_is_withheld(tmp_path):
 def test_binned_residuals_show_the_shape_and_no_unit():
     rng = np.random.default_rng(0)
     fitted = rng.uniform(1, 3, 4_001)
-    residual = np.append(fitted[1:] * rng.normal(size=4_000), 1e6)
+    residual = np.append(fitted[:-1] * rng.normal(size=4_000), 1e6)
     bins = in_bins(pd.DataFrame({"fitted": fitted, "residual": residual}))
     bands, quantiles = bins["residual_bands"], bins["residual_quantiles"]
     np.testing.assert_allclose(bands["upper"] - bands["lower"], 1.42 * bands["fitted"], rtol=0.2)

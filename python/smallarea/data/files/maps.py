@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import glob
+import re
 import shutil
 from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -38,24 +40,18 @@ def read_map(path: Path, what: str, merit: Callable[[Any], Any], layer: str | No
     if not path.exists():
         raise InputError(f"Cannot read {what}: there is no file '{path}'.")
     geopandas = require("geopandas", "geo", f"Reading '{path}'")
-    if "!" in str(path):
-        # GDAL takes what is before this mark for an archive, so it is given a copy.
-        with TemporaryDirectory() as folder:
-            for part in path.parent.glob(f"{glob.escape(path.stem)}.*"):
-                copy = shutil.copytree if part.is_dir() else shutil.copyfile
-                copy(part, Path(folder, part.name.replace("!", "_")))
-            if "!" not in folder:
-                return read_map(Path(folder, path.name.replace("!", "_")), what, merit, layer)
+    copies = ExitStack()
     try:
         if is_geoparquet(path):
-            return geopandas.read_parquet(path)
-        layers = geopandas.list_layers(path).dropna(subset="geometry_type")
+            return geopandas.read_parquet(path.absolute())
+        local = _plainly_named(path, copies)
+        layers = geopandas.list_layers(local).dropna(subset="geometry_type")
         names = layers["name"].tolist()
         if layer is not None and layer not in names:
             raise InputError(f"it has no layer '{layer}'. {alternatives(layer, names)}")
         if layer is None and len(names) > 1:
             merits = [
-                (merit(geopandas.read_file(path, layer=name, ignore_geometry=True)), "Poly" in kind)
+                (merit(geopandas.read_file(local, layer=name, ignore_geometry=True)), "Poly" in kind)
                 for name, kind in zip(names, layers["geometry_type"], strict=True)
             ]
             best = [name for name, m in zip(names, merits, strict=True) if m == max(merits)]
@@ -64,6 +60,19 @@ def read_map(path: Path, what: str, merit: Callable[[Any], Any], layer: str | No
                     f"Of the layers {listing(best)} in '{path.name}', the first was read. For "
                     "another, give geopandas.read_file(path, layer=...), or layer= to Neighbors."
                 )
-        return geopandas.read_file(path, layer=layer or next(iter(names), None))
+        return geopandas.read_file(local, layer=layer or next(iter(names), None))
     except (OSError, ValueError, RuntimeError, InputError) as error:
         raise InputError(f"Cannot read {what} from '{path}': {error}") from error
+    finally:
+        copies.close()
+
+
+def _plainly_named(path: Path, copies: ExitStack) -> Path:
+    """GDAL takes a relative name with a colon for an address, and splits any name at `!`."""
+    if not re.search("[!;?]", str(path.absolute())):
+        return path.absolute()
+    folder = Path(copies.enter_context(TemporaryDirectory()))
+    for part in path.parent.glob(f"{glob.escape(path.stem)}.*"):
+        copy: Any = shutil.copytree if part.is_dir() else shutil.copyfile
+        copy(part, folder / re.sub("[!;?]", "_", part.name))
+    return folder / re.sub("[!;?]", "_", path.name)
