@@ -22,7 +22,9 @@ JOBS = SOUND | {
     "spatial_fay_herriot": every_job.job(SURVEY, NEIGHBORS, **FROM_DIRECT),
     "temporal_fay_herriot": every_job.job(SURVEY, **FROM_DIRECT)
     | {"steps": {"direct": {"method": "direct", "options": {"by": "time"}} | MEAN}},
-    "multivariate_fay_herriot": every_job.job(SURVEY, **FROM_DIRECT | {"formula": "income + size ~ x"})
+    "multivariate_fay_herriot": every_job.job(
+        SURVEY, **FROM_DIRECT | {"formula": "income + size ~ x"}
+    )
     | {"steps": {"direct": {"method": "direct", "indicators": [*MEAN["indicators"], SIZE]}}},
     "reweight": SOUND["reweight"] | {"estimate": {"own_sample": True}},
     "diagnose": every_job.job(SURVEY, result={"step": "direct"}, direct=DIRECT),
@@ -44,7 +46,7 @@ def planted():
     survey = frames["survey"]
     lone = survey.loc[(survey["area"] == "12") & (survey["id"] % 3 == 0), "id"].iloc[0]
     frames["survey"] = survey[(survey["area"] != "12") | (survey["id"] == lone)]
-    frames["survey"] = frames["survey"].assign(time=survey["id"] % 2)
+    frames["survey"] = frames["survey"].assign(time=survey["id"] % 3)
     frames["covariates"] = frames["areas"][["area", "x"]]
     for name in ("survey", "people", "census", "areas", "years"):
         frame = frames[name] = frames[name].reset_index(drop=True)
@@ -82,7 +84,7 @@ def test_no_method_lets_a_lone_respondent_out(run, method, tmp_path):
         if (private / f"{name}.csv").exists():
             rows = pd.read_csv(private / f"{name}.csv").query("area == 12")
             own = rows.filter(["residual", "fitted", "effect", "direct"]).to_numpy().ravel()
-            telltales += [value for value in own if abs(value) > 0 and value % 1]
+            telltales += [value for value in own if abs(value - np.round(value)) > 1e-9]
     named = json.loads((private / "run.json").read_text())["confidential"]
     assert all(name in outcome.out for name in named)
     assert {path.name for path in private.glob("*.smallarea")} <= set(named)

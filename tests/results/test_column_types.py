@@ -60,9 +60,10 @@ def population_of(frame):
 def test_a_survey_is_saved_whole_and_its_population_written(tmp_path):
     weights = population_of(records(**LABELS, **OTHERS))
     weights.save(tmp_path / "a.smallarea")
-    dense = {"sparse": weights.survey.data["sparse"].to_numpy()}
-    loaded = sa.load(tmp_path / "a.smallarea").survey.data
-    pd.testing.assert_frame_equal(loaded, weights.survey.data.assign(**dense))
+    loaded, given = sa.load(tmp_path / "a.smallarea").survey.data, weights.survey.data
+    stored_otherwise = {name: given[name].tolist() for name in ("sparse", "arrow")}
+    assert all(loaded[name].tolist() == values for name, values in stored_otherwise.items())
+    pd.testing.assert_frame_equal(*(x.assign(**stored_otherwise) for x in (loaded, given)))
     for name, read in (("a.csv", pd.read_csv), ("a.parquet", pd.read_parquet)):
         weights.write(tmp_path / name)
         assert set(read(tmp_path / name)["cut"]) == {"(0, 30]", "(30, 60]"}

@@ -151,3 +151,11 @@ def amounts(frame: pd.DataFrame, name: Any, where: str, labels: Any = None) -> F
             "It must be zero or more."
         )
     return values
+
+
+def row_hashes(frame: pd.DataFrame) -> np.ndarray:
+    """A number for each row's contents. Cells that have no hash, such as lists, count as text."""
+    try:
+        return pd.util.hash_pandas_object(frame, index=False).to_numpy()
+    except (TypeError, ValueError, NotImplementedError):
+        return pd.util.hash_pandas_object(frame.astype(object).map(repr), index=False).to_numpy()

@@ -15,7 +15,7 @@ import pandas as pd
 
 from smallarea.data import replicates as replication
 from smallarea.data.codes import Codes
-from smallarea.data.columns import amounts, column, find_column, numbers, rows_named
+from smallarea.data.columns import amounts, column, find_column, numbers, row_hashes, rows_named
 from smallarea.data.read import Source, read
 from smallarea.data.replicates import Replicates
 from smallarea.data.sampling import Lonely, Sampling
@@ -223,7 +223,7 @@ class Survey:
         contents = self.data[sorted(self.data.columns, key=str)].copy(deep=False)
         for name in filter(None, (self.area, self.strata, self.psu, *self.later_psus)):
             contents[name] = Codes.of(self.data[name], f"'{name}'", sort=True)[1]
-        return np.argsort(pd.util.hash_pandas_object(contents, index=False).to_numpy())
+        return np.argsort(row_hashes(contents))
 
     @cached_property
     def sampling(self) -> Sampling:

@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 
 from smallarea.data.codes import Codes
-from smallarea.data.columns import column
+from smallarea.data.columns import column, row_hashes
 from smallarea.data.survey import Survey
 from smallarea.microsim.area_weights import AreaWeights
 from smallarea.results.columns import to_arrow
@@ -93,7 +93,7 @@ def members_in_order(survey: Survey) -> Ints:
     """The persons by household, in an order that shuffling rows or columns does not change."""
     persons: Any = survey.persons
     contents = persons[sorted(persons.columns, key=str)]
-    return np.lexsort((pd.util.hash_pandas_object(contents, index=False).to_numpy(), survey.home))
+    return np.lexsort((row_hashes(contents), survey.home))
 
 
 def first_ids(areas: Codes, per_area: Ints) -> Ints:

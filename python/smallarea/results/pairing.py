@@ -38,11 +38,18 @@ def sample_fingerprints(survey: Survey) -> tuple[str, ...]:
     marks, whole = [], []
     for name in sorted(columns, key=str)[:MOST_COLUMNS]:
         values = head[name].to_numpy()
-        values = values if values.dtype.kind in "biuf" else values.astype(str)
+        values = values if values.dtype.kind in "biuf" else _as_text(values)
         whole.append(fingerprint(design, values))
         if _is_of_records(values, first):
             marks.append(whole[-1])
     return (fingerprint(design, whole), *marks)
+
+
+def _as_text(values: np.ndarray) -> np.ndarray:
+    try:
+        return values.astype(str)
+    except ValueError:  # Lists, or bytes that are no text.
+        return np.array(list(map(str, values)))
 
 
 def _is_of_records(values: np.ndarray, first_of_area: np.ndarray) -> bool:

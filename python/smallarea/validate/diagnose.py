@@ -280,8 +280,8 @@ def _check_indicator(
     both = rows.dropna(subset=["estimate", "direct"])
     if both.empty:
         reason = "To check against the survey's direct estimates, give them as direct=."
-        if (rows["n"] > 0).any() and rows["n"].max() < MIN_RECORDS:
-            reason = f"It needs direct estimates from areas with {MIN_RECORDS} records or more."
+        if rows["n"].max() < MIN_RECORDS:
+            reason += f" A report uses only those from {MIN_RECORDS} records or more."
         if estimates.method in ("direct", "smooth_variances"):
             reason = "These are the direct estimates, against which others are checked."
         findings.skip(name, "bias", reason)

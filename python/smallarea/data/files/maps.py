@@ -51,7 +51,10 @@ def read_map(path: Path, what: str, merit: Callable[[Any], Any], layer: str | No
             raise InputError(f"it has no layer '{layer}'. {alternatives(layer, names)}")
         if layer is None and len(names) > 1:
             merits = [
-                (merit(geopandas.read_file(local, layer=name, ignore_geometry=True)), "Poly" in kind)
+                (
+                    merit(geopandas.read_file(local, layer=name, ignore_geometry=True)),
+                    "Poly" in kind,
+                )
                 for name, kind in zip(names, layers["geometry_type"], strict=True)
             ]
             best = [name for name, m in zip(names, merits, strict=True) if m == max(merits)]

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from smallarea.data.codes import Codes
-from smallarea.data.columns import amounts, column, complete
+from smallarea.data.columns import amounts, column, complete, row_hashes
 from smallarea.data.read import Source, read
 from smallarea.data.survey import Survey
 from smallarea.numerics.features import Rows
@@ -62,7 +62,7 @@ class File:
         if self.id is not None:
             return self.ids.order()
         contents = self.frame[sorted(self.frame.columns, key=str)]
-        return np.argsort(pd.util.hash_pandas_object(contents, index=False).to_numpy())
+        return np.argsort(row_hashes(contents))
 
     def rows(self, at: Ints) -> Rows:
         return Rows(self.frame, self.where, at, None if self.id is None else self.frame[self.id])
