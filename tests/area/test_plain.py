@@ -6,7 +6,7 @@ from scipy import integrate, stats
 
 import area_models as models
 import smallarea as sa
-from smallarea.area import resampling, scales
+from smallarea.area import components, independent, resampling, scales
 from support.dense_area import Dense
 
 
@@ -131,6 +131,18 @@ def test_with_many_areas_every_mse_agrees(mse, monkeypatch):
     # The jackknife's term grows with the area's own residual.
     assert_allclose(ratio, 1, rtol=0.1 if mse == "jackknife" else 0.04)
     assert ("200 groups" in result.uncertainty) == (mse == "jackknife")
+
+
+@pytest.mark.parametrize("method", components.METHODS)
+@pytest.mark.parametrize("mse", ["jackknife", "double_bootstrap"])
+def test_refits_from_condensed_sums_equal_those_from_every_area(mse, method, monkeypatch):
+    rng = np.random.default_rng(3)
+    data = models.areas(rng)
+    data = data.assign(y=data["y"] + 1e6, v=data["v"] * rng.lognormal(0, 2.5, len(data)))
+    options = {"mse": mse, "method": method} | ({} if mse == "jackknife" else {"bootstrap": 10})
+    slow = fit(data, **options).table["mse"]
+    monkeypatch.setattr(independent, "CONDENSED_FROM", 0)
+    assert_allclose(fit(data, **options).table["mse"], slow, rtol=1e-6)
 
 
 def test_the_double_bootstrap_finds_the_second_order_term(data):

@@ -27,12 +27,13 @@ IN_RUST = [
     sa.Gini("z"),
     sa.QuintileRatio("z"),
 ]
-IN_PYTHON = [
+OTHERS = [
     sa.Custom("z", lambda values, weights: np.average(values, weights=weights)),
     sa.Ratio("z", "members"),
-    sa.Poverty("z", "line"),
+    sa.Custom("z", lambda values, weights: np.average(values < 2.7, weights=weights), name="poor"),
     sa.Multidimensional([POOR, "crowded"], cutoff=1, figures="headcount"),
     sa.Persistence([POOR, "crowded"], figures="chronic"),
+    sa.Poverty("z", "line"),
 ]
 LEVELS = ["half", "all"]
 
@@ -66,10 +67,10 @@ def test_every_model_of_an_amount_takes_everything(data, model, transform):
     survey, people = data
     options = {"transform": transform, "levels": LEVELS, "check": False}
     fit = MODELS[model](
-        "z ~ x + kind", survey, people.drop(columns="z"), *IN_RUST, *IN_PYTHON, **options
+        "z ~ x + kind", survey, people.drop(columns="z"), *IN_RUST, *OTHERS, **options
     )
     assert fit.parameters["transform"] == transform
-    assert_near_the_truth(fit, people, IN_RUST + IN_PYTHON)
+    assert_near_the_truth(fit, people, IN_RUST + OTHERS)
     for table, _ in tables(fit, people):
         found, error = wide(table), np.sqrt(wide(table, "mse"))
         # The mean and the head count, as Rust and as Python work them out.

@@ -5,5 +5,9 @@ _Floats = NDArray[np.float64]
 _Codes = NDArray[np.uint32]
 
 def ordered_statistic(
-    statistic: tuple[str, float], values: _Floats, weights: _Floats, offsets: _Codes
+    statistic: tuple[str, float],
+    values: _Floats,
+    weights: _Floats,
+    offsets: _Codes,
+    linearize: bool = False,
 ) -> tuple[_Floats, _Floats]: ...

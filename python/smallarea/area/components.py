@@ -53,6 +53,15 @@ class Sample:
     def count(self) -> Floats | int:
         return len(self.sampling) if self.keep is None else self.keep.sum(axis=1)
 
+    def regression(self, variance: Floats) -> Regression:
+        return Regression(self, variance)
+
+    def spread(self) -> float:
+        """The greatest mean square of any set's residuals by ordinary least squares."""
+        count, terms = self.basis.shape
+        residuals = self.direct - (self.direct @ self.basis) @ self.basis.T
+        return (residuals**2).sum(axis=1).max() / max(count - terms - 1, 1)
+
 
 class Regression:
     """Weighted least squares at given area variances: one for each set, or one for all."""
@@ -75,34 +84,39 @@ class Regression:
         squared = self._weighted @ self._weighted.transpose(0, 2, 1)
         return (self.covariance * squared).sum(axis=(1, 2))
 
+    def total(self, values: Floats) -> Floats:
+        """The sum over each set's areas of a smooth function of the sampling variance."""
+        return (values if self.sample.keep is None else values * self.sample.keep).sum(axis=1)
+
+    def squares(self, weights: Floats) -> Floats:
+        """The residuals' sum of squares, with such a function as the weight."""
+        return np.einsum("ij,ij->i", weights * self.residuals, self.residuals)
+
     def equation(self, method: Method) -> Floats:
         """Positive below the estimate, and negative above it."""
-        scaled = self.weights * self.residuals
         if method.criterion == "moment":
-            freedom = self.sample.count - self.beta.shape[1]
-            return np.einsum("ij,ij->i", scaled, self.residuals) - freedom
-        score = np.einsum("ij,ij->i", scaled, scaled) - self.weights.sum(axis=1)
+            return self.squares(self.weights) - (self.sample.count - self.beta.shape[1])
+        score = self.squares(self.weights**2) - self.total(self.weights)
         if method.criterion == "restricted":
             score += self.lost_trace
         if method.adjustment is None:
             return score
         if method.adjustment == "li_lahiri":
             return self.variance * score + 2
-        total = self.variance * self.weights.sum(axis=1)
-        slope = self.weights**2 @ self.sample.sampling / (np.arctan(total) * (1 + total**2))
+        total = self.variance * self.total(self.weights)
+        slope = self.total(self.weights**2 * self.sample.sampling)
+        slope /= np.arctan(total) * (1 + total**2)
         return self.variance * (score + 2 * slope / self.sample.count)
 
     def log_likelihood(self, method: Method = METHODS["ml"]) -> Floats:
         logs = np.log(2 * np.pi * (self.variance[:, None] + self.sample.sampling))
-        if self.sample.keep is not None:
-            logs = logs * self.sample.keep
-        value = -(logs.sum(axis=1) + (self.weights * self.residuals**2).sum(axis=1)) / 2
+        value = -(self.total(logs) + self.squares(self.weights)) / 2
         if method.criterion == "restricted":
             value += np.linalg.slogdet(self.covariance)[1] / 2
         if method.adjustment == "li_lahiri":
             value += np.log(self.variance)
         elif method.adjustment is not None:
-            value += np.log(np.arctan(self.variance * self.weights.sum(axis=1))) / self.sample.count
+            value += np.log(np.arctan(self.variance * self.total(self.weights))) / self.sample.count
         return value
 
     def variance_error(self, method: Method) -> tuple[float, float]:
@@ -124,31 +138,28 @@ def fit(sample: Sample, method: Method) -> Regression:
     and they compete with each other and with zero.
     """
     grid = _grid(sample, method)
-    signs = np.array([Regression(sample, at[None]).equation(method) for at in grid])
+    signs = np.array([sample.regression(at[None]).equation(method) for at in grid])
     step, owner = np.nonzero((signs[:-1] > 0) & (signs[1:] <= 0))
     roots = falling_roots(
-        lambda which, at: Regression(sample.sets(owner[which]), at).equation(method),
+        lambda which, at: sample.sets(owner[which]).regression(at).equation(method),
         np.array([grid[step], grid[step + 1]]),
         np.array([signs[step, owner], signs[step + 1, owner]]),
     )
     at_zero = np.flatnonzero(signs[0] <= 0)
     owner, roots = np.r_[owner, at_zero], np.r_[roots, np.full(len(at_zero), grid[0])]
-    best = np.full(len(sample.direct), grid[-1])
+    best = np.full(signs.shape[1], grid[-1])
     if len(owner) > len(best):
-        rising = np.argsort(Regression(sample.sets(owner), roots).log_likelihood(method))
+        rising = np.argsort(sample.sets(owner).regression(roots).log_likelihood(method))
         owner, roots = owner[rising], roots[rising]
     _, last = np.unique(owner[::-1], return_index=True)
     best[owner[::-1][last]] = roots[::-1][last]
-    return Regression(sample, best)
+    return sample.regression(best)
 
 
 def _grid(sample: Sample, method: Method) -> Floats:
     """From zero to beyond any root, in even steps of the logarithm of the least total variance."""
-    count, terms = sample.basis.shape
-    residuals = sample.direct - (sample.direct @ sample.basis) @ sample.basis.T
-    spread = (residuals**2).sum(axis=1).max() / max(count - terms - 1, 1)
-    least, most = sample.sampling.min(), 10 * (spread + sample.sampling.max())
-    ratio = 1.5 if count < 20_000 else 2.5
+    least, most = sample.sampling.min(), 10 * (sample.spread() + sample.sampling.max())
+    ratio = 1.5 if len(sample.sampling) < 20_000 else 2.5
     steps = int(np.clip(np.log(most / least) / np.log(ratio), 4, 80))
     grid = np.geomspace(least, least + most, steps + 1) - least
     grid[0] = 0.0 if method.adjustment is None else 1e-14 * least

@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from smallarea.area import components
 from smallarea.area.components import Method, Regression, Sample
+from smallarea.area.condensed import Condenser
 from smallarea.area.predictions import Influence, Prediction
 from smallarea.runtime.arrays import Flags, Floats, divide, floats
+
+#: With this many direct estimates, refits are quicker from their condensed sums.
+CONDENSED_FROM = 300
 
 
 @dataclass(frozen=True)
@@ -18,6 +23,13 @@ class Parameters:
 
     beta: Floats
     variance: Floats
+
+    def __getitem__(self, sets: slice) -> Parameters:
+        return Parameters(self.beta[sets], self.variance[sets])
+
+
+#: From sets of direct estimates, and which areas each keeps.
+Refit = Callable[[Floats, Flags | None], Parameters]
 
 
 @dataclass(frozen=True)
@@ -41,6 +53,18 @@ class Model:
     def fit(self, direct: Floats, keep: Flags | None = None) -> Parameters:
         regression = components.fit(self.sample(direct, keep), self.method)
         return Parameters(regression.beta, regression.variance)
+
+    def refitter(self, near: Parameters) -> tuple[Refit, int]:
+        """`fit` for sets that resemble one with these parameters, and the numbers held for each."""
+        if self.sampled.sum() < CONDENSED_FROM:
+            return self.fit, self.basis.size
+        condensed = Condenser(self.basis, self.sampling, self.sampled)
+
+        def refit(direct: Floats, keep: Flags | None) -> Parameters:
+            regression = components.fit(condensed(direct, keep, near.beta[0]), self.method)
+            return Parameters(near.beta + regression.beta, regression.variance)
+
+        return refit, max(len(self.basis) // 10, len(condensed.nodes) * near.beta.size**2)
 
     def unexplained(self, parameters: Parameters) -> Floats:
         """The variance of the truth about the regression."""

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from smallarea.area.independent import Model, Parameters
+from smallarea.area.independent import Model, Parameters, Refit
 from smallarea.area.inputs import WHERE, Design, Rows, pair_of
 from smallarea.data.columns import amounts, numbers, rows_named
 from smallarea.runtime.arrays import Flags, Floats
@@ -63,6 +63,9 @@ class NoisyModel(Model):
             "The fit with covariate_variance does not converge, because the covariates' errors are "
             "too large for these areas. Leave the noisiest covariate out."
         )
+
+    def refitter(self, near: Parameters) -> tuple[Refit, int]:
+        return self.fit, self.basis.size
 
     def beta_covariance(self, parameters: Parameters) -> Floats:
         """The sandwich of the estimating equations, which allows for the correction."""

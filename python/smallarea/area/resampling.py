@@ -66,15 +66,21 @@ def _deletions(plan: Plan, numbers: range, work: Work) -> Arrays:
     model = plan.model
     mean, g1 = model.predict(plan.parameters, model.direct)
     group = (np.cumsum(model.sampled) - 1) % plan.groups
+    refit, size = model.refitter(plan.parameters)
 
     def batch(deleted: range) -> Floats:
         keep = group != np.array(deleted)[:, None]
-        refit = model.fit(np.broadcast_to(model.direct, keep.shape), keep)
-        moved, changed = model.predict(refit, model.direct)
-        terms = changed - g1, (moved - mean) ** 2, (changed - g1) ** 2
-        return np.array([term.sum(axis=0) for term in terms])
+        fits, sums = (
+            refit(np.broadcast_to(model.direct, keep.shape), keep),
+            np.zeros((3, len(group))),
+        )
+        for sets in _few_sets(keep):
+            moved, changed = model.predict(fits[sets], model.direct)
+            terms = changed - g1, (moved - mean) ** 2, (changed - g1) ** 2
+            sums += [term.sum(axis=0) for term in terms]
+        return sums
 
-    return _in_batches(batch, numbers, model, work)
+    return _in_batches(batch, numbers, size, model, work)
 
 
 def bootstrap(model: Model, parameters: Parameters, options: Uncertainty) -> Floats:
@@ -95,31 +101,49 @@ def bootstrap(model: Model, parameters: Parameters, options: Uncertainty) -> Flo
 
 def _replicates(plan: Plan, numbers: range, work: Work) -> Arrays:
     model = plan.model
+    refit, size = model.refitter(plan.parameters)
 
     def simulate(
         truth: Parameters, streams: list[np.random.Generator]
     ) -> tuple[Parameters, Floats]:
-        noise = np.array([rng.standard_normal(len(model.direct)) for rng in streams])
-        spread = np.sqrt(model.unexplained(truth) + model.sampling)
-        direct = truth.beta @ model.basis.T + spread * noise
-        refit = model.fit(direct)
-        return refit, (model.predict(refit, direct)[0] - model.predict(truth, direct)[0]) ** 2
+        """The refits, and the sum of the squares of what they add to the best predictor's error."""
+        direct, added = np.empty((len(streams), len(model.direct))), np.zeros(len(model.direct))
+        for rng, row in zip(streams, direct, strict=True):
+            rng.standard_normal(out=row)
+        unexplained, synthetic = model.unexplained(truth), truth.beta @ model.basis.T
+        direct *= np.sqrt(unexplained + model.sampling)
+        direct += synthetic
+        fits, pull = refit(direct, None), model.pull(unexplained)
+        for sets in _few_sets(direct):
+            own, y = sets if len(pull) > 1 else slice(None), direct[sets]
+            moved = model.pull(model.unexplained(fits[sets])) * (
+                fits.beta[sets] @ model.basis.T - y
+            )
+            moved += pull[own] * (y - synthetic[own])
+            added += np.einsum("ij,ij->j", moved, moved)
+        return fits, added
 
     def batch(replicates: range) -> Floats:
         streams = [np.random.default_rng([plan.seed, number]) for number in replicates]
-        refit, added = simulate(plan.parameters, streams)
-        levels = [added]
-        if plan.double:
-            levels.append(model.predict(refit, model.direct)[1] + simulate(refit, streams)[1])
-        return np.array([level.sum(axis=0) for level in levels])
+        fits, added = simulate(plan.parameters, streams)
+        if not plan.double:
+            return added[None]
+        g1 = model.predict(fits, model.direct)[1].sum(axis=0)
+        return np.array([added, g1 + simulate(fits, streams)[1]])
 
-    return _in_batches(batch, numbers, model, work)
+    return _in_batches(batch, numbers, size, model, work)
+
+
+def _few_sets(by_set: np.ndarray) -> list[slice]:
+    """Few enough at a time for their predictions to stay in the cache."""
+    width = max(1, BATCH // 4 // by_set.shape[1])
+    return [slice(span.start, span.stop) for span in spans(len(by_set), width)]
 
 
 def _in_batches(
-    batch: Callable[[range], Floats], numbers: range, model: Model, work: Work
+    batch: Callable[[range], Floats], numbers: range, size: int, model: Model, work: Work
 ) -> Arrays:
-    width = max(1, BATCH // model.basis.size)
+    width = max(1, BATCH // size)
     batches = [numbers[span.start : span.stop] for span in spans(len(numbers), width)]
     total = np.zeros(())
     for done, sums in zip(

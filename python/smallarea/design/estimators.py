@@ -34,7 +34,8 @@ class Recomputed:
     """A measure in every domain, as a function of the records' weights."""
 
     measure: Measure
-    record: Ints
+    #: Each unit's record, which is a slice where the units are the records.
+    record: Ints | slice
     domain: Ints
     count: int
     #: That of estimated poverty lines, which move linearly as any quantile does.
@@ -157,7 +158,9 @@ class Estimator:
             return self.influence
         domains = self.domains
         lines = self._with_lines(self.spread_out(0 * self._weights)) if self._lines else None
-        return Recomputed(self.measure, domains.record, domains.domain, len(domains), lines)
+        is_plain = np.array_equal(domains.record, np.arange(len(domains.variances.survey)))
+        record = slice(None) if is_plain else domains.record
+        return Recomputed(self.measure, record, domains.domain, len(domains), lines)
 
     @property
     def _has_replicates(self) -> bool:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from smallarea.runtime.arrays import Floats, Ints, divide
+from smallarea.runtime.groups import grouped_order
 
 #: The most replicate weights that are held in one batch of domains.
 BATCH_ENTRIES = 200_000
@@ -14,7 +15,7 @@ def clusters_of(supplied: Floats, weights: Floats) -> Ints:
     """Records whose weights move together in every replicate are one cluster."""
     mixture = np.random.default_rng(0).uniform(1, 2, len(supplied))
     marks = divide(mixture @ supplied, weights * mixture.sum(), 0.0)
-    order = np.argsort(marks, kind="stable")
+    order = np.argsort(marks)
     cluster = np.empty(len(marks), dtype=np.intp)
     cluster[order] = np.cumsum(np.diff(marks[order], prepend=marks[order[0]]) > 1e-11)
     return cluster
@@ -35,28 +36,33 @@ def freedom_and_expectation(
     two, say, for three clusters, however many records and replicates there are.
     """
     used = np.flatnonzero(share > 0)
-    used = used[np.argsort(domain[used], kind="stable")]
     sizes = np.bincount(domain[used], minlength=count)
-    starts, (freedom, expected) = np.cumsum(sizes) - sizes, np.zeros((2, count))
-    # A row a record. Single precision is ample for counting degrees of freedom.
-    factors, inverse = np.empty(supplied.shape[::-1], np.float32), divide(1, weights, 0.0)
-    for start in range(0, len(weights), 2_000):
-        block = slice(start, start + 2_000)
-        factors[block] = (supplied[:, block] * inverse[block]).T
-    roots = np.sqrt(scales).astype(np.float32)
+    # Domains of one size lie side by side, so that a batch of them is a slice.
+    used = used[grouped_order(domain[used])]
+    used = used[grouped_order(sizes[domain[used]])]
+    # Single precision is ample for counting degrees of freedom.
+    records, shares = record[used], share[used].astype(np.float32)
+    factors = np.empty((len(scales), len(used)), np.float32)
+    for row, replicate in zip(factors, supplied, strict=True):
+        replicate.astype(np.float32).take(records, out=row, mode="clip")
+    inverse = divide(1, weights[records], 0.0).astype(np.float32)
+    roots, (freedom, expected) = np.sqrt(scales, dtype=np.float32)[:, None], np.zeros((2, count))
+    end = int((sizes == 1).sum())
     for size in np.unique(sizes[sizes > 1]):
         alike = np.flatnonzero(sizes == size)
         batches = -(-len(alike) * size * len(scales) // BATCH_ENTRIES)
         for domains in np.array_split(alike, min(batches, len(alike))):
-            units = used[starts[domains, None] + np.arange(size)]
-            own = share[units, None].astype(np.float32)
-            moves = factors[record[units]] * own
-            totals = moves.sum(axis=1, keepdims=True)
+            units = slice(end, end := end + len(domains) * size)
+            own = shares[units].reshape(-1, 1, size)
+            moves = factors[:, units].reshape(len(scales), -1, size).swapaxes(0, 1)
+            moves = np.multiply(moves, inverse[units].reshape(own.shape), order="C")
+            totals = moves @ own.swapaxes(1, 2)
             moves *= (roots * divide(1, totals, 0.0)).astype(np.float32)
-            moves -= own * (roots * (totals != 0))
-            turned = moves.transpose(0, 2, 1)
-            form = moves @ turned if size < len(scales) else turned @ moves
-            squares = np.einsum("dij,dij->d", form, form, dtype=float)
+            moves -= roots * (totals != 0)
+            moves *= own
+            turned = moves.swapaxes(1, 2)
+            form = turned @ moves if size < len(scales) else moves @ turned
+            squares = np.einsum("dij,dij->di", form, form).sum(axis=1, dtype=float)
             expected[domains] = np.einsum("dii->d", form)
             freedom[domains] = divide(expected[domains] ** 2, squares, 0.0)  # Satterthwaite's
     return freedom, expected

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Literal, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ import pandas as pd
 from smallarea import _core
 from smallarea.runtime.arrays import Flags, Floats, Ints, divide, floats, u32
 from smallarea.runtime.errors import InputError
+from smallarea.runtime.groups import grouped_order
 
 Bounds = tuple[float, float]
 UNBOUNDED: Bounds = (-np.inf, np.inf)
@@ -121,24 +122,59 @@ class RatioMeasure(Measure):
         return ratios, divide(above - ratios[group] * below, divisors[group], otherwise=0.0)
 
 
+class _Ranking(NamedTuple):
+    """Units in order of group and then of value."""
+
+    #: By record.
+    group: Ints
+    offsets: Any
+    order: Ints
+    #: In that order.
+    records: Ints
+    values: Floats
+    sizes: Floats
+
+
 @dataclass(frozen=True, kw_only=True)
 class OrderedMeasure(Measure):
     """A statistic of a weighted distribution, such as a quantile."""
 
     statistic: Statistic
     observed: Floats
+    #: The last one made, since replicates change the weights and not the groups.
+    _ranking: list[_Ranking] = field(default_factory=list, init=False, repr=False, compare=False)
+
+    def values(self, weights: Floats, group: Ints, groups: int) -> Floats:
+        return self._of_ranked(self._ranked(group, groups), weights, linearize=False)[0]
 
     def linearize(self, weights: Floats, group: Ints, groups: int) -> tuple[Floats, Floats]:
-        group = self.of_units(group)
-        order = np.lexsort((self.observed, group))
-        offsets = u32(np.searchsorted(group[order], np.arange(groups + 1)))
-        sized = (self.of_units(weights) * self.sizes)[order]
-        values, ordered = _core.ordered_statistic(
-            self.statistic, self.observed[order], sized, offsets
-        )
-        influence = np.empty(len(order))
-        influence[order] = ordered
+        ranking = self._ranked(group, groups)
+        values, ordered = self._of_ranked(ranking, weights, linearize=True)
+        influence = np.empty(len(ordered))
+        influence[ranking.order] = ordered
         return values, self.by_record(influence, len(weights))
+
+    def _of_ranked(self, at: _Ranking, weights: Floats, linearize: bool) -> tuple[Floats, Floats]:
+        # A copy brings the weights into the cache in order, before they are read at random.
+        sized = weights.astype(float).take(at.records, mode="clip")
+        sized *= at.sizes
+        return _core.ordered_statistic(self.statistic, at.values, sized, at.offsets, linearize)
+
+    def _ranked(self, group: Ints, groups: int) -> _Ranking:
+        for known in self._ranking[:]:
+            if len(known.offsets) == groups + 1 and np.array_equal(known.group, group):
+                return known
+        of_units = self.of_units(group)
+        order = np.argsort(self.observed)
+        if (np.diff(self.observed[order]) == 0).any():
+            # The quick sort leaves ties in an order that depends on the processor.
+            order = np.argsort(self.observed, kind="stable")
+        order = order[grouped_order(of_units[order])]
+        offsets = u32(np.searchsorted(of_units[order], np.arange(groups + 1)))
+        records = order if self.records is None else self.records[order]
+        sorted_units = order, records, self.observed[order], self.sizes[order]
+        self._ranking[:] = [ranking := _Ranking(group.copy(), offsets, *sorted_units)]
+        return ranking
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -155,7 +191,7 @@ class CustomMeasure(Measure):
     def linearize(self, weights: Floats, group: Ints, groups: int) -> tuple[Floats, None]:
         sized, group = self.of_units(weights) * self.sizes, self.of_units(group)
         present = np.flatnonzero(sized)
-        order = present[np.argsort(group[present], kind="stable")]
+        order = present[grouped_order(group[present])]
         members = np.split(order, np.searchsorted(group[order], np.arange(1, groups)))
         return floats([self._call(units, sized[units]) for units in members]), None
 

@@ -29,6 +29,18 @@ def summing(group: Ints, groups: int) -> sparse.csr_array:
     return sparse.csr_array(entries, shape=(groups, len(group)))
 
 
+def grouped_order(group: Ints) -> Ints:
+    """A stable sort of codes, 16 bits at a time, which is the width that NumPy sorts by radix.
+
+    >>> grouped_order(np.array([70_000, 3, 70_000, 0])).tolist()
+    [3, 1, 0, 2]
+    """
+    order = np.argsort(group.astype(np.uint16), kind="stable")
+    for shift in range(16, int(group.max(initial=0)).bit_length(), 16):
+        order = order[np.argsort((group[order] >> shift).astype(np.uint16), kind="stable")]
+    return order
+
+
 def runs(starts: Ints, lengths: Ints) -> Ints:
     """
     >>> runs(np.array([7, 2]), np.array([2, 3])).tolist()

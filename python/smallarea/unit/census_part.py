@@ -12,6 +12,7 @@ import pandas as pd
 from smallarea.data.census import Part, Reader
 from smallarea.data.columns import amounts, column, find_column
 from smallarea.runtime.arrays import Flags, Floats, Ints, divide
+from smallarea.runtime.errors import InputError
 from smallarea.runtime.executors import spans
 from smallarea.runtime.groups import run_sums, runs
 from smallarea.runtime.work import Work
@@ -24,6 +25,8 @@ from smallarea.unit.sample import Sample
 
 #: How many simulated values an indicator written in Python is handed at once.
 PYTHON_VALUES = 1 << 19
+#: What the indicators of one call share: a size, a response, and a column of lines with its alpha.
+KernelCall = tuple[str | None, int, str | None, float]
 
 
 @dataclass(frozen=True)
@@ -42,11 +45,13 @@ class Plan:
     finite_population: bool
     #: Whether units take random numbers, which must not depend on the census's order.
     simulates: bool
+    #: Whether a large domain's simulated values are binned, and not sorted.
+    binned: bool
 
     @classmethod
-    def of(cls, inputs: Inputs, simulates: bool) -> Plan:
+    def of(cls, inputs: Inputs, simulates: bool, binned: bool = False) -> Plan:
         options, by_area = inputs.options, (inputs.keys, inputs.sampled, inputs.domains)
-        flags = options.census_has_sample, options.finite_population, simulates
+        flags = options.census_has_sample, options.finite_population, simulates, binned
         return cls(inputs.census.reader, inputs.sample, inputs.columns, *by_area, *flags)
 
     def open(self, part: Part, work: Work) -> CensusPart:
@@ -146,13 +151,16 @@ class CensusPart:
         owner = None
         if draws.terms:
             rest, draws, owner = kernel.cells(rest, draws)
-        for (size, response), at in _by_kernel_call(indicators).items():
-            rows, own, key = _sized(rest, size), draws, (size, owner is None)
+        for (size, response, line, alpha), at in _by_kernel_call(indicators).items():
+            rows, own, key = _sized(rest, size), draws, (size, line, alpha, owner is None)
+            if line is not None:
+                rows, own = kernel.at_one_line(rows, own, _lines(rows, line, alpha), alpha)
             if bins is not None:
                 if key not in self._bins:
-                    self._bins[key] = kernel.bins(rows, *bins, self.work)
-                (rows, within), beta = self._bins[key], draws.beta.swapaxes(0, 1)
-                own = draws.widened(np.maximum(np.einsum("adt,adt->da", beta @ within, beta), 0))
+                    center = bins[0] if line is None else np.append(bins[0], 1.0)
+                    self._bins[key] = kernel.bins(rows, center, bins[1], self.work)
+                (rows, within), beta = self._bins[key], own.beta.swapaxes(0, 1)
+                own = own.widened(np.maximum(np.einsum("adt,adt->da", beta @ within, beta), 0))
             wanted = [indicators[i].summary for i in at]
             found = kernel.expectations(rows, own, wanted, with_variance, self.work)
             if owner is not None:
@@ -161,7 +169,8 @@ class CensusPart:
                 found = np.add.reduceat(found[:, :, order], starts, axis=2)
             moments[..., at] = found
             for i in at if observed.size else []:
-                terms = indicators[i].terms(observed[response]) * _sized(self.observed, size).sizes
+                values = self._over_lines(observed[response], line, alpha)
+                terms = indicators[i].terms(values) * _sized(self.observed, size).sizes
                 moments[0, ..., i] += run_sums(terms.T, self.observed.offsets).T
         return moments
 
@@ -183,15 +192,23 @@ class CensusPart:
         lengths = np.diff(offsets)[chosen]
         domains = np.append(0, np.cumsum(lengths)), members[runs(offsets[chosen], lengths)]
         found = np.zeros((len(draws[0]), len(self.domains), len(indicators)))
-        for (size, response), at in _by_kernel_call(indicators).items():
-            known = self.observed.offsets, _sized(self.observed, size).sizes, observed[response]
+        for (size, response, line, alpha), at in _by_kernel_call(indicators).items():
+            values = self._over_lines(observed[response], line, alpha)
+            known = self.observed.offsets, _sized(self.observed, size).sizes, values
             wanted, rows = [indicators[i].summary for i in at], _sized(self.rest, size)
-            values = kernel.summaries(rows, draws[response], known, domains, wanted, self.work)
+            how = self.work, () if line is None else _lines(rows, line, alpha), self.plan.binned
+            values = kernel.summaries(rows, draws[response], known, domains, wanted, *how)
             found[:, chosen[:, None], at] = values
         if at := [i for i, each in enumerate(indicators) if each.summary is None]:
             values = self._in_python([indicators[i] for i in at], draws, observed, chosen)
             found[:, chosen[:, None], at] = values[:, chosen]
         return self.add_up(indicators, found) if only is None else found
+
+    def _over_lines(self, observed: Floats, line: str | None, alpha: float) -> Floats:
+        if line is None or not observed.size:
+            return observed
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return observed / _lines(self.observed, line, alpha)
 
     def add_up(self, indicators: list[UnitIndicator], results: Floats) -> Floats:
         """Give each coarser domain the sum of its areas' additive indicators."""
@@ -262,10 +279,19 @@ def _sized(rows: Population, size: str | None) -> Population:
     return replace(rows, sizes=rows.sizes * amounts(rows.frame, size, rows.where))
 
 
-def _by_kernel_call(indicators: list[UnitIndicator]) -> dict[tuple[str | None, int], list[int]]:
-    """The positions of the indicators that Rust knows, by their size and their response."""
-    groups: dict[tuple[str | None, int], list[int]] = {}
+def _lines(rows: Population, name: str, alpha: float) -> Floats:
+    lines = amounts(rows.frame, name, rows.where)
+    if alpha and not lines.all():
+        raise InputError(f"A poverty gap needs a positive line, and '{name}' holds zeros.")
+    return lines
+
+
+def _by_kernel_call(indicators: list[UnitIndicator]) -> dict[KernelCall, list[int]]:
+    """The positions of the indicators that Rust knows."""
+    groups: dict[KernelCall, list[int]] = {}
     for position, each in enumerate(indicators):
         if each.summary is not None:
-            groups.setdefault((each.source.size, each.response), []).append(position)
+            alpha = 0.0 if each.line_column is None else each.summary[2]
+            key = each.source.size, each.response, each.line_column, alpha
+            groups.setdefault(key, []).append(position)
     return groups

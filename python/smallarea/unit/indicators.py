@@ -39,6 +39,8 @@ class UnitIndicator:
     adds: Adds = "unknown"
     #: The user's own indicator, if it has a line that follows the median. `source` has a number.
     relative: Indicator | None = None
+    #: The census column of each unit's poverty line. `summary` is then of values over their lines.
+    line_column: str | None = None
 
     @property
     def is_count(self) -> bool:
@@ -69,6 +71,8 @@ class UnitIndicator:
     def has_closed_form(self, transform: Transform) -> bool:
         if self.summary is None or not self.is_additive:
             return False
+        if self.line_column is not None and transform.kind not in ("none", "log"):
+            return False
         if transform.kind in ("box_cox", "poisson"):
             return self.is_count if transform.kind == "box_cox" else self.is_linear
         return transform.kind not in ("rank", "auto") and self.summary[2] in (0, 1, 2)
@@ -93,13 +97,15 @@ def of_amounts(
                 "the share below a value use sa.Poverty, and for a category use sa.logit_mixed."
             )
         source, names = at_survey_medians(given, sample), given.columns
-        response = response_in(names[0], sample.responses) if len(names) == 1 else None
+        line_column = _line_column(source, sample.responses)
+        is_plain = len(names) == 1 or line_column is not None
+        response = response_in(names[0], sample.responses) if is_plain else None
         for position, measure in enumerate(measures_of(source, rows, where)):
             summary = None if response is None else _summary(source, measure, interpolate)
             average = summary is not None and type(source) in (Mean, Poverty)
             how = position, summary, average, response or 0, measure.adds
-            relative = None if source is given else given
-            found.append(UnitIndicator(measure.name, measure.bounds, source, *how, relative))
+            lines = None if source is given else given, line_column
+            found.append(UnitIndicator(measure.name, measure.bounds, source, *how, *lines))
     require_distinct([indicator.name for indicator in found])
     return found
 
@@ -122,11 +128,19 @@ def _at_medians(indicator: Indicator, medians: Mapping[str, float]) -> Indicator
     return indicator.with_lines(lambda name, rule: float(rule.share * medians[name]))
 
 
+def _line_column(source: Indicator, responses: list[str]) -> str | None:
+    """Of a poverty measure whose line is a column that the model does not predict."""
+    if type(source) is Poverty and isinstance(source.line, str):
+        return source.line if response_in(source.line, responses) is None else None
+    return None
+
+
 def _summary(source: Indicator, measure: Measure, interpolate: bool) -> Summary | None:
     if isinstance(measure, OrderedMeasure):
         return *measure.statistic, float(interpolate and measure.statistic[0] == "quantile")
-    if type(source) is Poverty and not isinstance(source.line, str | OfMedian):
-        return "poverty", float(source.line), float(source.alpha)
+    if type(source) is Poverty and not isinstance(source.line, OfMedian):
+        line = 1.0 if isinstance(source.line, str) else float(source.line)
+        return "poverty", line, float(source.alpha)
     return ("total", 0.0, 0.0) if type(source) in (Mean, Total) else None
 
 

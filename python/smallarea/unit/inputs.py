@@ -38,6 +38,8 @@ from smallarea.unit.survey_design import SurveyDesign
 
 #: An area is simulated whole, at a few tens of bytes a unit.
 LARGEST_AREA = 500_000_000
+#: From this many units, a census is worth shortcuts whose error is far below the simulation's.
+LARGE_CENSUS = 100_000
 
 
 @dataclass(frozen=True)
@@ -171,6 +173,10 @@ class Inputs:
     def population(self) -> Floats:
         """Each area's number of units, sampled ones included."""
         return self.moments.units + (0 if self.options.census_has_sample else self.n)
+
+    @property
+    def is_large(self) -> bool:
+        return bool(self.population.sum() >= LARGE_CENSUS)
 
     @property
     def sampled_populations(self) -> Floats:

@@ -221,6 +221,26 @@ def cells(rows: Population, draws: Draws) -> tuple[Population, Draws, Ints]:
     return regrouped, folded.widened(left), owner
 
 
+def at_one_line(
+    rows: Population, draws: Draws, lines: Floats, alpha: float
+) -> tuple[Population, Draws]:
+    """For closed forms, the same poverty measure with a line of 1 in place of each row's own.
+
+    The line becomes a last term with a coefficient of 1, and the depth's scale joins the sizes.
+    """
+    if draws.transform.kind == "log":
+        shifted = lines + draws.transform.shift
+        offset, scale = -np.log(np.where(shifted > 0, shifted, 1.0)), divide(shifted, lines, 1.0)
+        sizes = rows.sizes * (shifted > 0) * np.abs(scale) ** alpha
+    else:
+        offset, sizes = 1 - lines, rows.sizes * divide(1.0, lines, 1.0) ** alpha
+    beta = np.concatenate([draws.beta, np.ones((*draws.beta.shape[:2], 1))], axis=2)
+    return (
+        replace(rows, x=np.vstack([rows.x.T, offset]).T, sizes=sizes),
+        replace(draws, transform=Transform(draws.transform.kind), beta=beta),
+    )
+
+
 def values(population: Population, draws: Draws, work: Work) -> tuple[Ints, Floats, Floats]:
     """Each simulated unit's row and weight, and its values with a row a draw."""
     rows, weights, flat = _core.census_values(population, draws, work.silent())
@@ -234,11 +254,17 @@ def summaries(
     domains: tuple[Ints, Ints],
     wanted: list[Any],
     work: Work,
+    divisors: Any = (),
+    binned: bool = False,
 ) -> Floats:
-    """By draw, domain and summary."""
+    """By draw, domain and summary.
+
+    Each row's simulated values are divided by its entry in `divisors`. If `binned`, a large
+    domain's order statistics come from a histogram.
+    """
     known = u32(observed[0]), floats(observed[1]), floats(observed[2])
-    sets = u32(domains[0]), u32(domains[1])
-    flat = _core.census_summaries(population, draws, known, sets, wanted, work.silent())
+    sets, how = (u32(domains[0]), u32(domains[1])), (wanted, floats(divisors), binned)
+    flat = _core.census_summaries(population, draws, known, sets, how, work.silent())
     return flat.reshape(-1, len(draws), len(wanted)).transpose(1, 0, 2)
 
 

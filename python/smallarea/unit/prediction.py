@@ -25,6 +25,9 @@ from smallarea.unit.relative_lines import with_moving_lines
 from smallarea.unit.tabulation import Summary, tabulate
 from smallarea.unit.transforms import Transform
 
+#: The width of the bins that closed forms use in replicates, in standard deviations of errors.
+BIN_WIDTH = 0.125
+
 
 @dataclass(frozen=True, kw_only=True)
 class Model(ABC):
@@ -38,6 +41,8 @@ class Model(ABC):
     closed_form: bool = False
     #: Whether the populations that `draw` gives have closed forms too.
     is_normal: bool = False
+    #: Whether each population that `draw` gives must be measured exactly, however large it is.
+    is_exact: bool = False
     #: For closed forms in replicates: coefficients, and the width of bins of their predictions.
     bins: tuple[Floats, float] | None = None
     #: How many units `predict` gives even the smallest area, for an indicator written in Python.
@@ -102,7 +107,8 @@ class Replicates:
 def replicate(model: Model, inputs: Inputs, indicators: list[UnitIndicator]) -> Replicates:
     """Go through the census a part at a time."""
     closed = all(map(model.is_closed, indicators))
-    plan = Plan.of(inputs, simulates=not closed or (model.replicates > 0 and not model.is_normal))
+    simulates = not closed or (model.replicates > 0 and not model.is_normal)
+    plan = Plan.of(inputs, simulates, binned=inputs.is_large and not model.is_exact)
     load = inputs.moments.units if plan.simulates else None
     if any(each.summary is None for each in indicators):
         load = np.maximum(inputs.moments.units, model.least_units)

@@ -23,25 +23,33 @@ pub fn parse((name, parameter): &(String, f64)) -> PyResult<Statistic> {
     }
 }
 
-/// The statistic of each group of sorted values, and every unit's influence on its group's.
+/// The statistic of each group of sorted values, and if `linearize` every unit's influence on its
+/// group's.
 #[pyfunction]
+#[pyo3(signature = (statistic, values, weights, offsets, linearize=false))]
 fn ordered_statistic<'py>(
     py: Python<'py>,
     statistic: (String, f64),
     values: Vector<'py>,
     weights: Vector<'py>,
     offsets: Codes<'py>,
+    linearize: bool,
 ) -> PyResult<(Array<'py>, Array<'py>)> {
     let statistic = parse(&statistic)?;
     let (values, weights, offsets) = (values.as_slice()?, weights.as_slice()?, offsets.as_slice()?);
     let inside = offsets.is_sorted() && offsets.iter().all(|&end| end as usize <= values.len());
     ensure(inside && weights.len() == values.len(), "bad groups").map_err(to_python)?;
-    let mut influence = vec![0.0; values.len()];
+    let mut influence = vec![0.0; if linearize { values.len() } else { 0 }];
     let results: Vec<f64> = py.detach(|| {
         let groups = offsets.windows(2).map(|ends| ends[0] as usize..ends[1] as usize);
         groups
-            .map(|g| {
-                statistic.linearize(&values[g.clone()], &weights[g.clone()], &mut influence[g])
+            .map(|group| {
+                let (values, weights) = (&values[group.clone()], &weights[group.clone()]);
+                if linearize {
+                    statistic.linearize(values, weights, &mut influence[group])
+                } else {
+                    statistic.value(values, weights)
+                }
             })
             .collect()
     });

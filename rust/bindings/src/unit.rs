@@ -154,14 +154,15 @@ fn census_expectations<'py>(
 }
 
 /// A summary is ("total", _, _), ("poverty", line, alpha), or a statistic and whether to
-/// interpolate. `observed` is offsets, sizes and values, and `domains` is offsets and areas.
+/// interpolate. `observed` is offsets, sizes and values, `domains` is offsets and areas, and
+/// `wanted` has the fields of `Wanted`.
 #[pyfunction]
 fn census_summaries<'py>(
     population: Population<'py>,
     draws: Draws<'py>,
     observed: (Codes<'py>, Vector<'py>, Matrix<'py>),
     domains: (Codes<'py>, Codes<'py>),
-    summaries: Vec<(String, f64, f64)>,
+    wanted: (Vec<(String, f64, f64)>, Vector<'py>, bool),
     work: Work<'py>,
 ) -> PyResult<Array<'py>> {
     let (py, population, draws) = (population.counts.py(), population.view()?, draws.view()?);
@@ -177,9 +178,10 @@ fn census_summaries<'py>(
         _ => parse(&(name, first))
             .map(|statistic| kernel::Summary::Ordered { statistic, interpolate: second != 0.0 }),
     };
-    let wanted = summaries.into_iter().map(summary).collect::<PyResult<Vec<_>>>()?;
+    let summaries = &wanted.0.into_iter().map(summary).collect::<PyResult<Vec<_>>>()?;
+    let wanted = kernel::Wanted { summaries, divisors: wanted.1.as_slice()?, binned: wanted.2 };
     let found = run(&work, |control| {
-        kernel::summaries(&population, &draws, &observed, domains, &wanted, control)
+        kernel::summaries(&population, &draws, &observed, domains, wanted, control)
     })?;
     Ok(found.into_pyarray(py))
 }

@@ -25,6 +25,15 @@ impl Statistic {
         if value.is_finite() { value } else { f64::NAN }
     }
 
+    /// The shares of the weight at which it cuts the distribution.
+    pub fn shares(self) -> Vec<f64> {
+        match self {
+            Self::Quantile(share) => vec![share],
+            Self::Gini => Vec::new(),
+            Self::QuintileRatio { .. } => vec![0.2, 0.8],
+        }
+    }
+
     /// Returns the value, and fills `influence` (with zeros, if the value is undefined).
     pub fn linearize(self, values: &[f64], weights: &[f64], influence: &mut [f64]) -> f64 {
         let value = self.value(values, weights);

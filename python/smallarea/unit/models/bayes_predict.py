@@ -100,7 +100,8 @@ def bayes_predict(
         Which summary of the copies is the estimate. By default the mean, except for the per-area
         model under a log, where the mean is infinite.
     keep_draws : bool
-        Keep every copy's indicators in the result's `draws`.
+        Keep every copy's indicators in the result's `draws`. Then even a large census is drawn
+        unit by unit, which is slower than its closed forms.
     count, census_has_sample, finite_population, weighted, clustered, interpolate, seed, check
         As in `empirical_best`.
     levels, geography, partial_census, threads, executor, progress
@@ -176,6 +177,7 @@ def bayes_predict(
             complement=complement,
             cluster_noise=[design.cluster_noise(design.residuals(x, each)) for each in z.T],
         )
+        copies = replace(copies, is_exact=True) if keep_draws else copies.quickened(inputs, wanted)
         note = _uncertainty(draws, is_pooled, copies.has_no_mean)
         if design.hides_clusters:
             note, described["complete"] = note + HIDDEN_CLUSTERS, False

@@ -22,12 +22,11 @@ from smallarea.unit.fitting.transform_choice import climb_power
 from smallarea.unit.indicators import UnitIndicator
 from smallarea.unit.inputs import Inputs
 from smallarea.unit.kernel import Draws, Pool, Population, Purpose
+from smallarea.unit.prediction import BIN_WIDTH
 from smallarea.unit.survey_design import HIDDEN_CLUSTERS
 from smallarea.unit.tabulation import residual_table
 from smallarea.unit.transforms import box_cox
 
-#: The width of the bins that closed forms use in the bootstrap, in standard deviations of errors.
-BIN_WIDTH = 0.125
 #: The wild bootstrap sorts residuals into strata of about this size, and at most this many.
 STRATUM_UNITS, STRATA = 100, 20
 VarianceMethod = Literal["reml", "ml"]

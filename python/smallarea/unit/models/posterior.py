@@ -27,7 +27,7 @@ from smallarea.unit.indicators import UnitIndicator
 from smallarea.unit.inputs import Inputs, Options
 from smallarea.unit.kernel import Draws, Population
 from smallarea.unit.posterior_model import PosteriorModel
-from smallarea.unit.prediction import Replicates
+from smallarea.unit.prediction import BIN_WIDTH, Replicates
 from smallarea.unit.sample import Sample
 from smallarea.unit.tabulation import Summary
 from smallarea.unit.transforms import Transform
@@ -51,6 +51,17 @@ class BayesModel(PosteriorModel):
     ) -> BayesModel:
         own |= {"sample": sample, "law": law, "transforms": scales}
         return cls(transform=scales[0], replicates=draws, seed=seed, **own)
+
+    def quickened(self, inputs: Inputs, indicators: list[UnitIndicator]) -> BayesModel:
+        """In a large census, totals come from each copy's parameters, if they all can."""
+        is_closed = all(each.has_closed_form(self.transform) for each in indicators)
+        if isinstance(self.law, PerArea) or len(self.transforms) > 1:
+            return self
+        if not (is_closed and inputs.is_large):
+            return self
+        width = BIN_WIDTH * float(np.sqrt(self.law.unit_covariance.mean()))
+        bins = self.law.beta.mean(axis=0)[:, 0], width
+        return replace(self, closed_form=True, is_normal=True, bins=bins)
 
     @property
     def has_no_mean(self) -> bool:
@@ -108,9 +119,9 @@ class BayesModel(PosteriorModel):
 class Posterior(Estimates):
     """Estimates with credible intervals, and the model that their copies came from.
 
-    The copies are not held. Given the census again, `population` and `write` draw the very ones
-    that the estimates were made from. For that the result keeps the survey's ids and its
-    values of the model's columns, so guard a saved one as you do the survey.
+    The copies are not held. Given the census again, `population` and `write` draw them from the
+    very parameters and random numbers that they had in the fit. For that the result keeps the
+    survey's ids and its values of the model's columns, so guard a saved one as you do the survey.
 
     Attributes
     ----------

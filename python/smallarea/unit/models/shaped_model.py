@@ -18,7 +18,7 @@ from smallarea.unit.fitting.learner import cross_fitted
 from smallarea.unit.fitting.shape import Shape
 from smallarea.unit.inputs import Inputs
 from smallarea.unit.models.latent_model import LatentUnitModel, outcome_effects
-from smallarea.unit.models.nested_model import BIN_WIDTH
+from smallarea.unit.prediction import BIN_WIDTH
 from smallarea.unit.tabulation import residual_table
 from smallarea.unit.transforms import Transform
 

@@ -6,6 +6,7 @@
 mod bins;
 mod draws;
 mod expectation;
+mod histogram;
 pub mod logit;
 mod normals;
 mod population;
@@ -25,6 +26,6 @@ pub use draws::{Draws, Pool, RandomTerm, Spread, keyed_normals};
 pub use expectation::{Form, expectations};
 pub use population::Population;
 pub use quadrature::Rule;
-pub use summary::{Domains, Observed, Summary, summaries};
+pub use summary::{Domains, Observed, Summary, Wanted, summaries};
 pub use transform::Scale;
 pub use units::{Values, values};

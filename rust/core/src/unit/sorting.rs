@@ -56,16 +56,10 @@ impl Sorted {
 
     fn make_keys(&mut self, values: &[f64], bits: u32) {
         self.items.resize(values.len(), 0);
+        let (low, high) = range(values);
         vectorized(
             #[inline(always)]
             || {
-                // Values left out of this range only share the first or the last key.
-                let (mut low, mut high) = (Lanes::splat(f64::MAX), Lanes::splat(f64::MIN));
-                for &run in values.as_chunks::<LANES>().0 {
-                    (low, high) = (Lanes(run).min(low), Lanes(run).max(high));
-                }
-                let low = low.0.into_iter().fold(f64::MAX, f64::min);
-                let high = high.0.into_iter().fold(f64::MIN, f64::max);
                 let last = ((1u64 << bits) - 1) as f64;
                 let scale = last / (high - low);
                 for (at, (item, value)) in self.items.iter_mut().zip(values).enumerate() {
@@ -94,6 +88,21 @@ impl Sorted {
         }
         std::mem::swap(&mut self.items, &mut self.spare);
     }
+}
+
+/// The least and the greatest value, but for the last few, which then share the end bins or keys.
+pub fn range(values: &[f64]) -> (f64, f64) {
+    let (low, high) = vectorized(
+        #[inline(always)]
+        || {
+            let (mut low, mut high) = (Lanes::splat(f64::MAX), Lanes::splat(f64::MIN));
+            for &run in values.as_chunks::<LANES>().0 {
+                (low, high) = (Lanes(run).min(low), Lanes(run).max(high));
+            }
+            (low, high)
+        },
+    );
+    (low.0.into_iter().fold(f64::MAX, f64::min), high.0.into_iter().fold(f64::MIN, f64::max))
 }
 
 #[cfg(test)]
