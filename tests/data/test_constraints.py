@@ -148,9 +148,9 @@ def test_beside_a_total_subtotals_are_searched_for_in_a_sample_of_areas(monkeypa
     frame = frame.assign(Total=frame.sum(axis=1), x=frame["k0"] + frame["k1"]).rename_axis("area")
     rows, evidence = set(), Precision.evidence
 
-    def watched(self, total, parts):
+    def watched(self, total, *others):
         rows.add(len(total))
-        return evidence(self, total, parts)
+        return evidence(self, total, *others)
 
     monkeypatch.setattr(Precision, "evidence", watched)
     with leaving_out("'Total', 'x'"):

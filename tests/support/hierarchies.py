@@ -47,7 +47,7 @@ def random_table(seed, areas=(12, 30, 100, 600), total=True, suppressed=0.0, ove
     frame = pd.DataFrame(published(rng, np.column_stack(values)[:, order]), columns=names)
     frame = frame.mask(rng.random(frame.shape) < suppressed)
     frame.insert(0, "area", [f"Z{n:04d}" for n in range(areas)])
-    return frame, {name: list(columns[at]) for name, at in zip(names, order, strict=True)}
+    return frame, {name: list(map(int, columns[at])) for name, at in zip(names, order, strict=True)}
 
 
 def ordinary_table(seed):
@@ -75,5 +75,5 @@ def outcome(frame, leaves):
     kept = sorted(leaves[name] for name in table.columns[1:])
     if len(table) != len(frame) or set(map(tuple, kept)) != set(map(tuple, finest)):
         return "wrong"
-    is_warned = any("are equal in every area" in str(each.message) for each in caught)
+    is_warned = any("agree in every area" in str(each.message) for each in caught)
     return "read" if kept == finest else "warned" if is_warned else "wrong"

@@ -118,7 +118,8 @@ def _evidence(total: Floats, rows: Floats, precision: Precision, totals: int = 1
     chance = np.sqrt(2 * np.abs(total) * max(precision.step, 1))
     chance[np.argmax(total)] = np.abs(total).max() / 2
     error = max(float(np.sqrt(np.mean(gaps**2))), slack / 5)
-    return min(most, float(np.log2(np.maximum(chance / error, 1)).sum()))
+    # The margin pays for measuring the error on the same cells.
+    return min(most, float(np.maximum(np.log2(np.maximum(chance / error, 1)) - 0.7, 0).sum()))
 
 
 def _ends_of_runs(running: Floats, size: Floats, at: Ints) -> Ints:

@@ -68,10 +68,11 @@ class Precision:
         is_one_sided = np.count_nonzero(gaps) >= 12 and abs(gaps.sum()) > 0.98 * np.abs(gaps).sum()
         return bool(abs(gaps.sum()) <= (0.005 if is_one_sided else 0.05) * size)
 
-    def evidence(self, total: Floats, parts: Floats) -> float:
+    def evidence(self, total: Floats, parts: Floats, spread: float = 0.0) -> float:
         """Roughly, the bits of coincidence needed for `total` to be so near the sum of `parts`.
 
-        Counts that have nothing to do with each other differ by their square root at least.
+        Counts that have nothing to do with each other differ by their square root at least,
+        and by `spread` if the table shows that much.
         """
         summed = parts.sum(axis=1)
         known = ~np.isnan(total - summed) & ((total != 0) | (summed != 0))
@@ -95,9 +96,14 @@ class Precision:
         chance = np.sqrt(np.abs(total) + np.abs(summed)).mean() if self.step >= 1 else 0.0
         if not self.counts_units and error <= self.slack(parts.shape[1]) / 3:
             chance = max(chance, variety)
-        rows = min(len(np.unique(summed)), 4 * WEIGHED)
-        # A margin for counts that are steadier than chance, such as those of men and of women.
-        return rows * max(float(np.log2(max(chance / error, 1))) - 0.7, 0.0)
+        distinct = np.unique(parts @ np.sqrt(np.arange(2, parts.shape[1] + 2)))
+        rows = min(len(distinct), 4 * WEIGHED)
+        # The margin pays for measuring the error on the same rows.
+        bits = rows * max(float(np.log2(max(chance / error, 1))) - 0.7, 0.0)
+        if spread <= chance or error > 0.75 * chance:
+            return bits
+        # Counts of men and of women vary together, so their spread must not pile up over rows.
+        return max(bits, min(rows - 1, 12) * (float(np.log2(spread / error)) - 0.7))
 
 
 def coincidence(parts: Floats) -> float:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -20,9 +20,11 @@ from smallarea.data.roles import Context, meant, segments, the_one_meant
 from smallarea.data.signs import shows_sums
 from smallarea.data.subtotals import Hints, Sums, find_sums
 from smallarea.runtime.arrays import Flags, Floats
-from smallarea.runtime.errors import InputError, alternatives, counted, listing
+from smallarea.runtime.errors import InputError, alternatives, counted, listing, warn
 
 Headings = Mapping[Any, tuple[str, ...]]
+#: Headings such as P21_RP, var12 and x.
+_CRYPTIC = re.compile(r"[A-Z\d_.]+|[a-zA-Z]{1,6}_?\d+[a-z]?|[a-zA-Z]{1,2}")
 
 
 def choices(context: Context) -> dict[Any, dict[Any, Any]]:
@@ -149,7 +151,9 @@ def _perhaps_totals(labels: list[Any], headings: Headings, sure: Flags, matrix: 
     return perhaps
 
 
-def _hints(labels: list[Any], headings: Headings, sure: Flags, perhaps: Flags) -> Hints:
+def _hints(
+    labels: list[Any], headings: Headings, sure: Flags, perhaps: Flags, are_chosen: bool
+) -> Hints:
     described = [" : ".join(headings.get(label, (text_of(label),))) for label in labels]
     parts = [segments(text) for text in described]
     shared = set(parts[0]).intersection(*parts)
@@ -160,7 +164,8 @@ def _hints(labels: list[Any], headings: Headings, sure: Flags, perhaps: Flags) -
         opens = len(own) == 1 or " " in own[0]
         whole[at] = any(re.fullmatch(GRAND_TOTAL, x) for x in (text_of(labels[at]), own[0] * opens))
     words = [frozenset(re.findall(r"[^\W_]+|[<>+]", text.casefold())) for text in described]
-    return Hints(sure | perhaps, whole, words)
+    cryptic = np.array([_CRYPTIC.fullmatch(text) is not None for text in described])
+    return Hints(sure | perhaps, whole, words, cryptic, are_chosen)
 
 
 def _without_sums(counts: Counts, at: int, headings: Headings, context: Context) -> Counts:
@@ -170,7 +175,16 @@ def _without_sums(counts: Counts, at: int, headings: Headings, context: Context)
     perhaps = _perhaps_totals(labels.tolist(), headings, sure, matrix)
     if not (sure.any() or perhaps.any() or shows_sums(matrix)):
         return counts
-    sums = find_sums(matrix, _hints(labels.tolist(), headings, sure, perhaps))
+    are_chosen = context.options.partial or context.variables[at] in choices(context)
+    sums = find_sums(matrix, _hints(labels.tolist(), headings, sure, perhaps, are_chosen))
+    if sums.doubts:
+        _refuse_doubts(labels, sums, at, context)
+    for one, other in [] if are_chosen else sums.twins:
+        warn(
+            f"In {context.where}, '{labels[one]}' and '{labels[other]}' agree in every area, "
+            "and both are counted. If one repeats the other, give Table the option "
+            f"{_leaving_out([labels[other]], at, context)}. If not, give subtotals=False."
+        )
     if context.options.partial:
         sums = Sums({**dict.fromkeys(np.flatnonzero(sure), np.zeros(0, np.intp)), **sums.parts})
     elif not sums.is_sound:
@@ -190,6 +204,28 @@ def _without_sums(counts: Counts, at: int, headings: Headings, context: Context)
     return _keep(counts, at, kept, context)
 
 
+def _leaving_out(labels: list[Any], at: int, context: Context) -> str:
+    """The option that leaves out `labels`, as well as whatever the user has left out already."""
+    if context.variables[at] in choices(context):
+        return f"categories= without {listing(labels, 40)}"
+    return f"drop={[*context.options.drop, *labels]!r}"
+
+
+def _refuse_doubts(labels: pd.Index, sums: Sums, at: int, context: Context) -> NoReturn:
+    claims = [
+        f"'{labels[column]}' may {'be the sum of' if len(parts) > 1 else 'repeat'} "
+        f"{listing(labels[np.sort(parts)], 12)}"
+        for column, parts in sums.doubts.items()
+    ]
+    sure, doubted = labels[sorted(sums.parts)].tolist(), labels[sorted(sums.doubts)].tolist()
+    apart = f"{_leaving_out(sure, at, context)} and " if sure else ""
+    raise InputError(
+        f"In {context.where}, {'; '.join(claims)}. The figures are too few or too small to rule "
+        "out chance, and no total settles it. If so, give Table the option "
+        f"{_leaving_out([*doubted, *sure], at, context)}. If not, give {apart}subtotals=False."
+    )
+
+
 def _refuse(counts: Counts, at: int, sums: Sums, is_headed: bool, context: Context) -> None:
     labels = counts.categories[at].labels
     label, kept = labels[sums.total], sums.kept(len(labels))
@@ -198,7 +234,8 @@ def _refuse(counts: Counts, at: int, sums: Sums, is_headed: bool, context: Conte
     total = counts.values[:, counts.cells[:, at] == sums.total].sum(axis=1)
     summed = np.nansum(counts.values[:, counted_in[counts.cells[:, at]]], axis=1)
     worst = int(np.argmax(np.nan_to_num(np.abs(total - summed))))
-    claim = "is headed as a total" if is_headed else "is a total"
+    most = total + Precision.of(counts.values).allowance(total, len(labels))
+    claim = "is headed as a total" if is_headed else "may be the total"
     message = (
         f"In {context.where}, '{label}' {claim}, but the other categories do not add up to it: "
         f"'{counts.units.labels[worst]}' has {total[worst]:,.10g} against {summed[worst]:,.10g}."
@@ -206,10 +243,10 @@ def _refuse(counts: Counts, at: int, sums: Sums, is_headed: bool, context: Conte
     if doubted:
         advice = (
             f"It is the sum of {listing(labels[kept], 12)} alone, so {listing(doubted, 12)} may "
-            f"count the same people again. If so, give Table the option drop={doubted[:40]!r}, or "
-            "choose with categories=[...]. If it is only a subtotal, give"
+            "count the same people again. If so, give Table the option "
+            f"{_leaving_out(doubted, at, context)}. If it is only a subtotal, give"
         )
-    elif summed[worst] < total[worst] and len(context.variables) == 1 and is_headed:
+    elif len(context.variables) == 1 and is_headed and not (summed > most).any():
         advice = (
             "Give Table the option remainder='other' to count the rest as one more category. To "
             "do without the rest, give"
@@ -219,10 +256,10 @@ def _refuse(counts: Counts, at: int, sums: Sums, is_headed: bool, context: Conte
             f"Choose among {listing(labels[kept], 12)} with Table's option categories=[...]. To "
             "ignore the total, give"
         )
-    raise InputError(
-        f"{message} {advice} drop={[label]!r}. If it is a category like any other, give "
-        "subtotals=False."
-    )
+    # Left to itself, the next largest sum could be doubted in the same way.
+    unwanted = [label, *labels[sorted({*sums.parts} - {sums.total})]] if doubted else [label]
+    plain = "" if doubted else " If it is a category like any other, give subtotals=False."
+    raise InputError(f"{message} {advice} {_leaving_out(unwanted, at, context)}.{plain}")
 
 
 def _take_total(counts: Counts, headings: Headings, context: Context) -> tuple[Counts, Floats]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import cache
 from itertools import combinations
 
@@ -31,15 +32,16 @@ def shows_sums(values: Floats) -> bool:
     if columns < 2:
         return False
     precision, size = Precision.of(sample), sample.sum(axis=0)
-    typical = np.abs(sample).mean(axis=0)
+    typical, whole = np.abs(sample).mean(axis=0), sample.sum(axis=1, keepdims=True)
+    spread = np.sqrt(np.maximum((sample - whole * size / (size.sum() or 1)).var(axis=0), typical))
 
     def is_near(squares: Floats, parts: Floats | int, bits: float) -> bool:
         """`squares` has each column's mean squared gap, from a sum that took `bits` to find."""
         near = precision.allowance(typical, parts)
         if precision.counts_units:
             # Unrelated counts differ by their square root at least. Tiny ones must agree exactly.
-            chance = np.maximum(0.8 * (np.sqrt(typical) - 1), 1e-3)
-            near = np.minimum(near, chance * 2 ** -((CERTAIN / 4 + bits) / rows))
+            near = np.minimum(near, np.maximum(0.8 * (np.sqrt(typical) - 1), 1e-3))
+            near = np.minimum(near, 0.85 * spread * 2 ** -((CERTAIN / 4 + bits) / rows))
         return bool((squares <= near**2).any())
 
     # A sum's parts are smaller than it is, so one factorization fits each column to all of them.
@@ -54,17 +56,17 @@ def shows_sums(values: Floats) -> bool:
         return True
     if len(fitted) == columns:
         return False
-    # With too few rows for that, parts are sought side by side, in twos and threes, or as the rest.
-    rest = ((2 * sample - sample.sum(axis=1, keepdims=True)) ** 2).mean(axis=0)
+    # With too few rows for that, parts are sought side by side, a few at a time, or as the rest.
+    rest = ((2 * sample - whole) ** 2).mean(axis=0)
     if is_near(rest, columns, 0) or any(is_near(*_beside(sample, way), 2) for way in (1, -1)):
         return True
     if columns > 60:
         return False
-    sets, gram = _few_of(columns), sample.T @ sample / rows
+    sets, gram = small_sets(columns, 2_000)[1:], sample.T @ sample / rows
     pulls = sets @ gram
     squares = np.diag(gram) - 2 * pulls + (pulls * sets).sum(axis=1, keepdims=True)
     squares = np.where(sets > 0, np.inf, squares).min(axis=0)
-    return is_near(squares, 3, np.log2(len(sets)))
+    return is_near(squares, 3, np.log2(len(sets)) / 2)
 
 
 def _beside(values: Floats, way: int) -> tuple[Floats, Floats]:
@@ -80,7 +82,11 @@ def _beside(values: Floats, way: int) -> tuple[Floats, Floats]:
 
 
 @cache
-def _few_of(columns: int) -> Floats:
-    """A row for each set of one or two columns, and of three if that makes few enough."""
-    eye, sizes = np.eye(columns), range(1, min(3 if columns <= 20 else 2, columns) + 1)
-    return np.vstack([eye[np.array(list(combinations(range(columns), n)))].sum(1) for n in sizes])
+def small_sets(columns: int, most: int = 5_000) -> Floats:
+    """A row for each set of no column, of one, of two, and so on while there are at `most`."""
+    sets = [np.zeros((1, columns))]
+    for size in range(1, columns + 1):
+        if sum(map(len, sets)) + math.comb(columns, size) > most:
+            break
+        sets.append(np.eye(columns)[np.array(list(combinations(range(columns), size)))].sum(1))
+    return np.vstack(sets)

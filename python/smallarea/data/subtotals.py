@@ -13,12 +13,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from smallarea.data.precision import CERTAIN, Precision
-from smallarea.data.signs import sample_of
+from smallarea.data.figures import MOST_FITTED, MOST_TRIED, Figures
+from smallarea.data.precision import CERTAIN
 from smallarea.runtime.arrays import Flags, Floats, Ints
-
-#: The most columns among which parts are sought wherever they stand, and by trying every subset.
-MOST_FITTED, MOST_TRIED = 300, 12
 
 
 @dataclass(frozen=True)
@@ -31,6 +28,10 @@ class Hints:
     whole: Flags
     #: The words of its heading.
     words: list[frozenset[str]]
+    #: That it is a code, which says nothing.
+    cryptic: Flags
+    #: Whether the user chose the columns, which settles any doubt.
+    are_chosen: bool = False
 
 
 @dataclass
@@ -43,6 +44,10 @@ class Sums:
     overlaps: list[int] = field(default_factory=list)
     #: Whether the categories add up. If not, `overlaps` are the columns in doubt.
     is_sound: bool = True
+    #: Columns that may be sums or may be near them by chance, with their parts.
+    doubts: dict[int, Ints] = field(default_factory=dict)
+    #: Pairs of equal columns, of which nothing shows one to be a repeat.
+    twins: list[tuple[int, int]] = field(default_factory=list)
 
     def kept(self, columns: int) -> Flags:
         aside = [*self.parts, *self.overlaps, *([] if self.total is None else [self.total])]
@@ -59,28 +64,33 @@ def find_sums(values: Floats, hints: Hints) -> Sums:
         search.find_certain()
     if search.may_be_total(top) and (sums := search.settle(top)) is not None:
         return sums
-    search.find_repeats()
+    certain = dict(search.parts)
+    faint = {} if hints.are_chosen else search.find_faint()
+    proof = sum(max(bits, 0) for bits in faint.values())
+    has_sums = bool(certain) or proof >= CERTAIN
+    if faint and has_sums and search.may_be_total(top) and (sums := search.settle(top)) is not None:
+        return sums
+    doubts = {}
+    for at, bits in faint.items():
+        if not (has_sums and bits >= CERTAIN / 2):
+            parts, search.is_leaf[at] = search.parts.pop(at), True
+            if bits >= 1 and (has_sums or proof >= CERTAIN / 2):
+                doubts[at] = parts
+    if doubts:
+        return Sums(search.parts, doubts=doubts)
+    twins = search.find_repeats()
     # With no total to vouch for it, a column that is headed as a total must have its parts.
     unexplained = [int(at) for at in np.flatnonzero(hints.total) if at not in search.parts]
-    return Sums(search.parts, next(iter(unexplained), None), is_sound=not unexplained)
+    return Sums(search.parts, next(iter(unexplained), None), is_sound=not unexplained, twins=twins)
 
 
-class _Search:
+class _Search(Figures):
     def __init__(self, values: Floats, hints: Hints) -> None:
-        self.all_rows, self.hints = values, hints
-        sample = sample_of(values)
-        self.precision = Precision.of(sample)
-        unknown = np.isnan(sample)
-        # A column with no figure at all is a combination that cannot occur.
-        self.values = np.where(unknown.all(axis=0), 0.0, sample)
-        self.filled = np.nan_to_num(sample)
-        scale = np.abs(self.filled).max(axis=1)
-        seen = scale @ ~unknown
-        #: Each column's sum, had it no unknown cells.
-        self.size = self.filled.sum(axis=0) * scale.sum() / np.where(seen > 0, seen, 1)
+        super().__init__(values)
+        self.hints = hints
         self.parts: dict[int, Ints] = {}
         self.is_leaf = np.ones(values.shape[1], dtype=bool)
-        rows, columns = sample.shape
+        rows, columns = self.values.shape
         #: Scattered parts are slow to find among many columns and few rows, so that needs a sign.
         self.is_worth_searching = (
             columns <= 40
@@ -100,7 +110,7 @@ class _Search:
         others = np.delete(np.arange(len(self.size)), top)
         if not self.hints.total[top] or np.isnan(self.values).any():
             return False
-        return not (exactly and self._error(top, others)) and self._adds_up(top, others)
+        return not (exactly and self.error(top, others)) and self.adds_up(top, others)
 
     def may_be_total(self, top: int) -> bool:
         if top in self.parts or self.hints.total[top]:
@@ -116,20 +126,76 @@ class _Search:
         )
 
     def find_certain(self) -> None:
-        likely = self._may_be_sums() | self.hints.total
+        likely = self.may_be_sums() | self.hints.total
         for at in np.lexsort((-np.arange(len(self.size)), self.hints.total, self.size)):
             if likely[at] and (parts := self._parts_of(at, CERTAIN)) is not None:
                 self._set(at, parts)
         # Among sure sums, one with little evidence of its own is likely too, if it is exact.
         for at in np.flatnonzero(likely & self.is_leaf).tolist() if self.parts else ():
             parts = self._parts_of(at, CERTAIN / 4)
-            if parts is not None and self._error(at, parts) == 0:
+            if parts is not None and self.error(at, parts) == 0:
                 self._set(at, parts)
 
-    def find_repeats(self) -> None:
-        """Without a total, equal columns may be categories of one size, so more must show it."""
-        sums, words = bool(self.parts), self.hints.words
-        for at in np.flatnonzero(self.is_leaf & self._may_be_sums()).tolist():
+    def find_faint(self) -> dict[int, float]:
+        """Set aside sums too small or too short to be certain alone, and give the bits for each.
+
+        They are judged by how much this table's columns vary, and by the noise in its other sums.
+        """
+        faint: dict[int, float] = {}
+        rows, columns = self.values.shape
+        if rows < 4 or columns > MOST_FITTED:
+            return faint
+        likely = self.may_be_sums()
+        for at in np.argsort(self.size, kind="stable").tolist():
+            found = self._faint_parts(at) if likely[at] and self.is_leaf[at] else None
+            if found is None:
+                continue
+            # Any column could have been the sum of a few, but only one that of all the rest.
+            if (bits := found[0] - math.log2(columns - len(found[1]))) >= -2:
+                at, parts = (
+                    self._as_repeat(at, found[1][0]) if len(found[1]) == 1 else (at, found[1])
+                )
+                self._set(at, parts)
+                faint[int(at)] = bits
+        noises = [self.noise(at, parts) for at, parts in self.parts.items() if len(parts) > 1]
+        most = np.median(noises) * (1 + 8 / math.sqrt(rows)) if noises else -1
+        for at in [at for at in faint if self.noise(at, self.parts[at]) > most]:
+            del self.parts[at], faint[at]
+            self.is_leaf[at] = True
+        return faint
+
+    def _faint_parts(self, at: int) -> tuple[float, Ints] | None:
+        is_part = np.isin(np.arange(len(self.size)), [p for x in self.parts.values() for p in x])
+        over = self.values > self.values[:, [at]] + 1.5 * self.precision.slack(1)
+        within = ~over.any(axis=0) & (self.size > 0) & (np.arange(len(self.size)) != at)
+        leaves = np.flatnonzero(within & self.is_leaf)
+        # A sum that is known stands for its parts, which leaves fewer sets to try.
+        heads = np.flatnonzero(within & ~is_part)
+        heads = heads[[at not in self._under(head) for head in heads]] if len(heads) else heads
+        tried = [*self._candidates(at, leaves), *self.nearest_of_few(at, heads)]
+        tried += self.nearest_of_few(at, leaves) if len(leaves) > len(heads) else []
+        found = [
+            (self.evidence(at, parts, self.spread(at, parts)) - choice, parts)
+            for parts, choice in tried
+            if len(parts) and self.could_be_sum(at, parts)
+        ]
+        return max(found, key=lambda pair: pair[0], default=None)
+
+    def _under(self, at: int) -> list[int]:
+        """The categories that a column stands for."""
+        below, seen = [int(at)], set()
+        while sums := [x for x in below if x in self.parts and x not in seen]:
+            seen.update(sums)
+            below = [int(p) for x in below for p in (self.parts[x] if x in sums else [x])]
+        return below
+
+    def find_repeats(self) -> list[tuple[int, int]]:
+        """Without a total, equal columns may be categories of one size, so more must show it.
+
+        Returns the pairs that are too much alike for chance, and yet are kept.
+        """
+        sums, words, twins = bool(self.parts), self.hints.words, []
+        for at in np.flatnonzero(self.is_leaf & self.may_be_sums()).tolist():
             near = np.abs(self.size - self.size[at]) <= 0.2 * self.size[at]
             for other in np.flatnonzero(near & self.is_leaf).tolist() if self.is_leaf[at] else ():
                 is_nested = words[at] <= words[other] or words[other] <= words[at]
@@ -137,12 +203,19 @@ class _Search:
                     is_nested or len(near) <= MOST_TRIED or (sums and len(near) <= MOST_FITTED)
                 ):
                     pair = np.array([other])
-                    least = CERTAIN / 2 if self._error(at, pair) == 0 else CERTAIN * (2 - sums)
+                    least = CERTAIN / 2 if self.error(at, pair) == 0 else CERTAIN * (2 - sums)
                     # Halves of one number differ by one at most, and perturbed copies by more.
-                    is_copy = is_nested or sums or self._error(at, pair) > len(self.values)
-                    if is_copy and self._evidence(at, pair) >= least:
+                    is_copy = is_nested or sums or self.error(at, pair) > len(self.values)
+                    if is_copy and self.evidence(at, pair) >= least:
                         self._set(*self._as_repeat(at, other))
                         break
+                    if len(np.unique(self.filled[:, at])) >= 8 and (
+                        not self.error(at, pair)
+                        or self.evidence(at, pair, self.spread(at, pair)) >= CERTAIN
+                    ):
+                        twins.append((at, other))
+        # A model that splits its figures evenly makes twins of many columns.
+        return twins if 2 * len(twins) < len(self.size) else []
 
     def settle(self, top: int) -> Sums | None:
         """The categories that add up to `top`. None if it is no more than a subtotal."""
@@ -154,19 +227,19 @@ class _Search:
         leaves = np.flatnonzero(self.is_leaf)
         if top not in self.parts and not self.hints.total[top]:
             # That the largest column is the sum of all the rest is likely from the start.
-            least = CERTAIN / 2 if len(leaves) > 3 and self._error(top, leaves) else CERTAIN
-            if len(leaves) > 1 and self._evidence(top, leaves) >= least + moves / 2:
+            least = CERTAIN / 2 if len(leaves) > 3 and self.error(top, leaves) else CERTAIN
+            if len(leaves) > 1 and self.evidence(top, leaves) >= least + moves / 2:
                 return Sums(self.parts | {top: leaves}, top)
             self.parts, self.is_leaf = before
             return None
-        inside = self._fitted(top, leaves[self.size[leaves] != 0])
+        inside = self.fitted(top, leaves[self.size[leaves] != 0])
         outside = np.setdiff1d(leaves[self.size[leaves] != 0], inside)
-        is_closer = len(inside) > 0 and self._gain(top, leaves, inside) >= CERTAIN
-        is_closer = is_closer and self._adds_up(top, np.setdiff1d(leaves, outside))
-        if not is_closer and self._adds_up(top, leaves):
+        is_closer = len(inside) > 0 and self.gain(top, leaves, inside) >= CERTAIN
+        is_closer = is_closer and self.adds_up(top, np.setdiff1d(leaves, outside))
+        if not is_closer and self.adds_up(top, leaves):
             return Sums(self.parts | {top: leaves}, top)
-        if not is_closer and top in before[0] and self.is_leaf[before[0][top]].all():
-            inside = before[0][top]
+        if not is_closer and top in before[0] and self.is_leaf[under := self._under(top)].all():
+            inside = np.array(under, dtype=np.intp)
             outside = np.setdiff1d(leaves[self.size[leaves] != 0], inside)
         elif not is_closer:
             outside = outside[:0]
@@ -180,22 +253,26 @@ class _Search:
         return None
 
     def _claims_all(self, top: int, inside: Ints, outside: Ints) -> bool:
-        """Whether a heading says "total" with nothing to show that it means only a group."""
-        words = self.hints.words
-        if not self.hints.total[top] or not len(outside):
+        """Whether a sum may be the whole table's, with nothing to show that it is a group's."""
+        hints, words = self.hints, self.hints.words
+        if not len(outside) or (hints.are_chosen and not hints.total[top]):
             return False
         own = words[top].intersection(*(words[at] for at in inside))
         is_group = any(all(word not in words[at] for at in outside) for word in own)
         has_sibling = any(
-            self.hints.total[at] and np.isin(parts, outside).all()
+            (hints.total[at] or not hints.total[top]) and np.isin(parts, outside).all()
             for at, parts in self.parts.items()
         )
-        return not (is_group or has_sibling)
+        return not (is_group or has_sibling) and bool(
+            hints.total[top]
+            or (hints.cryptic[top] and len(outside) < len(inside))
+            or any(self.is_blend(at, inside) for at in outside[:MOST_TRIED])
+        )
 
     def _improve(self, top: int) -> bool:
         """Set aside one doubtful sum, or restore one column, if the total is then much closer."""
         leaves = np.flatnonzero(self.is_leaf)
-        rows = self._known_rows(np.append(leaves, top), 4)
+        rows = self.known_rows(np.append(leaves, top), 4)
         gaps = self.filled[rows, top] - self.filled[rows] @ self.is_leaf
         moved = gaps[:, None] + self.filled[rows] * np.where(self.is_leaf, 1, -1)
         errors = (moved**2).sum(axis=0)
@@ -203,7 +280,7 @@ class _Search:
         for at in np.argsort(errors)[: np.count_nonzero(errors < gaps @ gaps)][:MOST_FITTED]:
             if at == top:
                 continue
-            gain = self._gain(top, leaves, np.setxor1d(leaves, [at]))
+            gain = self.gain(top, leaves, np.setxor1d(leaves, [at]))
             if self.is_leaf[at]:
                 parts = self._parts_of(at, 0.0) if is_far or gain >= CERTAIN / 4 else None
                 if parts is not None:
@@ -226,31 +303,16 @@ class _Search:
 
     def _has_another_division(self, top: int, inside: Ints, leaves: Ints) -> bool:
         others = [np.setdiff1d(leaves, inside)]
-        others += [self._fitted(top, leaves[leaves != at]) for at in inside[:MOST_TRIED]]
+        others += [self.fitted(top, leaves[leaves != at]) for at in inside[:MOST_TRIED]]
         return any(
             len(np.setdiff1d(other, inside)) > 1
-            and self._gain(top, other, inside) < CERTAIN
-            and self._evidence(top, other) >= (CERTAIN / 2)
+            and self.gain(top, other, inside) < CERTAIN
+            and self.evidence(top, other) >= (CERTAIN / 2)
             for other in others
         )
 
     def _set(self, at: int, parts: Ints) -> None:
         self.parts[int(at)], self.is_leaf[at] = parts, False
-
-    def _may_be_sums(self) -> Flags:
-        """Rules out at once the columns that no blend of the others comes near."""
-        whole = self.values[~np.isnan(self.values).any(axis=1)]
-        rows, columns = whole.shape
-        if rows < columns + 20:
-            return self.size > 0
-        gram = whole.T @ whole
-        ridge = np.diag(1e-12 * np.diag(gram) + 1e-12)
-        error = np.sqrt(1 / np.abs(np.diag(np.linalg.inv(gram + ridge))) / (rows - columns))
-        typical = np.abs(whole).mean(axis=0)
-        near = self.precision.allowance(typical, columns)
-        if self.precision.counts_units:
-            near = np.minimum(near, 0.9 * np.sqrt(typical))
-        return (self.size > 0) & (error <= near)
 
     def _parts_of(self, at: int, least: float) -> Ints | None:
         """The columns that add up to column `at`, with `least` bits of evidence or its heading."""
@@ -263,35 +325,24 @@ class _Search:
         for parts, choice in self._candidates(at, others):
             if len(parts) < (1 if is_headed or not least else 2):
                 continue
-            bits = self._evidence(at, parts) - choice
+            bits = self.evidence(at, parts) - choice
             is_plain = not choice or bits > 0 or len(parts) == 1
             if (least and bits >= least) or (
                 (is_headed and is_plain and self.precision.adds_up(total, self.values[:, parts]))
-                or (not least and self._could_be_sum(at, parts))
+                or (not least and self.could_be_sum(at, parts))
             ):
-                found.append((self._error(at, parts), len(found), parts))
+                found.append((self.error(at, parts), len(found), parts))
                 if found[-1][0] == 0:
                     break
         if not found and is_headed:
             rest = np.flatnonzero(self.is_leaf & ~self.hints.total)
-            return rest if len(rest) and self._adds_up(at, rest) else None
+            return rest if len(rest) and self.adds_up(at, rest) else None
         return min(found)[2] if found else None
-
-    def _could_be_sum(self, at: int, parts: Ints) -> bool:
-        """Whether the gaps are no more than perturbation leaves, and do not lean one way."""
-        gaps = self.values[:, at] - self.values[:, parts].sum(axis=1)
-        gaps = gaps[~np.isnan(gaps)]
-        if not len(gaps):
-            return False
-        error, slack = np.sqrt(np.mean(gaps**2)), self.precision.slack(len(parts))
-        is_steady = error <= 0.7 * np.nanstd(self.values[:, at])
-        leans = abs(gaps.mean()) > 4 * gaps.std() / np.sqrt(len(gaps)) + 0.25 * error
-        return bool(error <= 0.7 * slack and is_steady and not leans)
 
     def _candidates(self, at: int, others: Ints) -> Iterator[tuple[Ints, float]]:
         """Sets of columns that might add up to column `at`, and the bits spent in choosing each."""
         for run in (others[others > at], others[others < at][::-1]):
-            yield from ((parts, 0.0) for parts in self._starts(at, run))
+            yield from ((parts, 0.0) for parts in self.starts(at, run))
         if not (self.parts or self.is_worth_searching):
             return
         total = self.values[:32, [at]]
@@ -300,84 +351,11 @@ class _Search:
         if not len(within) or self.size[within].sum() < 0.8 * self.size[at]:
             return
         yield within, 1.0
-        parts = self._fitted(at, within)
+        parts = self.fitted(at, within)
         yield parts, math.log2(math.comb(len(within), len(parts)) + 1)
         if len(self.values) < 2 * len(within):
             # Too few rows for a fit. In a flattened cross-table, parts stand at equal steps.
             for step in range(2, min(len(self.size) // 2, 25) + 1):
                 run = within[(within - at) % step == 0]
                 for side in (run[run > at], run[run < at][::-1]):
-                    yield from ((parts, 6.0) for parts in self._starts(at, side))
-
-    def _starts(self, at: int, run: Ints) -> Iterator[Ints]:
-        """The first so many columns of `run`, where they are about as large as column `at`."""
-        gaps = np.abs(np.cumsum(self.size[run]) - self.size[at])
-        for last in np.argsort(gaps, kind="stable")[:3]:
-            if gaps[last] <= 0.2 * abs(self.size[at]):
-                yield run[: last + 1]
-
-    def _fitted(self, at: int, among: Ints) -> Ints:
-        """Those of `among` whose sum is nearest to column `at`, as far as a quick search finds."""
-        rows = self._known_rows(np.append(among, at), len(among) // 2 + 3)
-        if not 0 < len(among) <= min(MOST_FITTED, max(3 * len(rows), MOST_TRIED)):
-            return among[:0]
-        x, y = self.filled[np.ix_(rows, among)], self.filled[rows, at]
-        gram, pull = x.T @ x, x.T @ y
-        if len(among) <= MOST_TRIED and len(rows) < 3 * len(among):
-            sets = (np.arange(2 ** len(among))[::-1, None] >> np.arange(len(among))) & 1
-            return among[sets[np.argmin(((sets @ x.T - y) ** 2).sum(axis=1))] > 0]
-        shares = _shares(x, y)
-        chosen = shares > 0.5
-        if (np.abs(x @ shares - y) > 2 * self.precision.allowance(y, len(among))).mean() > 0.5:
-            return among[chosen]
-        for _ in among:
-            # The change in the squared error from taking or dropping one column, or two.
-            sign = np.where(chosen, -1, 1)
-            one = np.diag(gram) - 2 * sign * (pull - gram @ chosen)
-            change = one[:, None] + one + 2 * np.outer(sign, sign) * gram
-            np.fill_diagonal(change, one)
-            if change.min() >= -1e-12 * gram.max():
-                break
-            chosen[list({*np.unravel_index(np.argmin(change), change.shape)})] ^= True
-        return among[chosen]
-
-    def _known_rows(self, columns: Ints, enough: int) -> Ints:
-        """The rows with no unknown cell, or if they are not `enough`, those with the fewest."""
-        unknown = np.isnan(self.values[:, columns]).sum(axis=1)
-        if np.count_nonzero(unknown == 0) >= min(enough, len(unknown) / 2):
-            return np.flatnonzero(unknown == 0)
-        return np.flatnonzero(unknown <= np.median(unknown))
-
-    def _evidence(self, at: int, parts: Ints) -> float:
-        return self.precision.evidence(self.values[:, at], self.values[:, parts])
-
-    def _error(self, at: int, parts: Ints) -> float:
-        gaps = self.values[:, at] - self.values[:, parts].sum(axis=1)
-        gaps = gaps[np.abs(gaps) > 1e-9 * np.abs(self.values[:, at])]
-        return float(gaps @ gaps)
-
-    def _gain(self, top: int, old: Ints, new: Ints) -> float:
-        """The bits by which `new` is likelier than `old` to be what adds up to `top`."""
-        rows = self._known_rows(np.append(np.union1d(old, new), top), 4)
-        gaps = [
-            self.filled[rows, top] - self.filled[np.ix_(rows, c)].sum(axis=1) for c in (old, new)
-        ]
-        before, after = (np.mean(g**2) + (0.03 * min(self.precision.step, 1)) ** 2 for g in gaps)
-        return float(len(rows) / 2 * np.log2(before / after))
-
-    def _adds_up(self, top: int, parts: Ints) -> bool:
-        return self.precision.adds_up(self.all_rows[:, top], self.all_rows[:, parts])
-
-
-def _shares(x: Floats, y: Floats) -> Floats:
-    """Least squares, kept from going negative where rows are too few to pin it down."""
-    if len(x) >= 3 * x.shape[1]:
-        shares, _, rank, _ = np.linalg.lstsq(x, y, rcond=None)
-        if rank == x.shape[1] and shares.min() > -0.3:
-            return np.asarray(shares, dtype=np.float64)
-    from scipy.optimize import nnls
-
-    try:
-        return nnls(x, y, maxiter=30 * x.shape[1])[0]
-    except RuntimeError:
-        return np.zeros(x.shape[1])
+                    yield from ((parts, 6.0) for parts in self.starts(at, side))
