@@ -246,3 +246,55 @@ def test_categories_that_are_numbers_need_no_heading(tmp_path):
 def test_row_numbers_are_not_the_areas_of_a_long_table(tmp_path):
     text, _ = keys_with_an_id_and_a_period()
     assert_is_the_table(tenure(tmp_path, text, rename={"Eigendom": "tenure"}))
+
+
+def counties(top, row="{s},{c},{a},{b},{x}"):
+    """Two states, each with the counties 001, 003 and 005."""
+    cells = ({"s": f"0{4 + i // 3}", "c": f"00{1 + i % 3 * 2}", "row": r} for i, _, *r in WIDE)
+    return lines(top, (row.format(**at, **dict(zip("abx", at["row"][:3], strict=True))) for at in cells))
+
+
+COUNTIES = ["04001", "04003", "04005", "05001", "05003", "05005"]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        counties("state,county,A,B,C"),
+        counties("A,B,C,state,county", "{a},{b},{x},{s},{c}"),
+        counties("State code,State,County code,A,B,C", "{s},S{s},{c},{a},{b},{x}"),
+        counties("state,county,tenure,count", "{s},{c},A,{a}\n{s},{c},B,{b}\n{s},{c},C,{x}"),
+        counties("state,county,A,B,C") + "\n05,Total," + ",".join(map(str, COUNTS[3:].sum(0))),
+    ],
+)
+def test_codes_that_repeat_within_parents_are_joined_to_them(tmp_path, text):
+    assert_is_the_table(tenure(tmp_path, text))
+    assert sa.Constraints({"tenure": tmp_path / "t.csv"}).areas.labels.tolist() == COUNTIES
+
+
+@pytest.mark.parametrize("known", [COUNTIES, [f"{c[1]}/{c[-1]}" for c in COUNTIES]])
+def test_joined_codes_are_written_as_the_other_tables_write_them(known):
+    parts = {"state": [4, 4, 4, 5, 5, 5], "county": [1, 3, 5] * 2}
+    later = parts | dict(zip(KINDS, COUNTS.T, strict=True))
+    first = {"area": known[::-1], "all": COUNTS.sum(axis=1)[::-1]}
+    frame = sa.Constraints({"first": first, "tenure": later}).frame("tenure")
+    assert frame["Owned"].tolist() == COUNTS[::-1, 0].tolist()
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        counties("ENT,MUN,A,B,C"),
+        counties("ENT,MUN,A,B,C").replace(",00", ","),
+        counties("ENT,MUN,tenure,count", "{s},{c},A,{a}\n{s},{c},B,{b}\n{s},{c},C,{x}"),
+    ],
+)
+def test_codes_under_unknown_headings_are_joined_as_the_refusal_proposes(tmp_path, text):
+    with pytest.raises(sa.InputError, match=re.escape("area=['ENT', 'MUN']")):
+        tenure(tmp_path, text)
+    assert_is_the_table(tenure(tmp_path, text, area=["ENT", "MUN"]))
+
+
+def test_a_second_place_may_be_the_category(tmp_path):
+    rows = (f"Z{i},{kind},{v}" for i, _, k, kind, v in LONG if k < 3)
+    assert_is_the_table(tenure(tmp_path, lines("Home ward,Work region,People,Flag", (f"{r},x" for r in rows))))

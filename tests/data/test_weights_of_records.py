@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 
 import smallarea as sa
+from support.jobs import crosstab, town
+from support.neighbors import population, survey_of
 
 HOMES = pd.DataFrame({"id": range(6), "w": [10, 20, 30, 10, 20, 30], "area": list("AAABBB")})
 PERSONS = pd.DataFrame({"id": [0, 0, 1, 2, 3, 4, 4, 5], "pay": [5.0, 1, 4, 2, 8, 3, 9, 6]})
@@ -59,3 +61,62 @@ def test_a_prediction_out_of_range_is_never_rated_reliable():
     fit = sa.nested_error("y ~ x", sa.Survey(sample, area="area"), census)
     assert fit.table["status"].iloc[-1] == "out of range"
     assert fit.table["reliability"].iloc[-1] != "reliable"
+
+
+@pytest.mark.parametrize("method", ["integrator", "linked", "em"])
+def test_the_hybrid_methods_impute_a_blank_record_of_zero_weight(method):
+    people = population(1_500, areas=4, seed=2)
+    big, sample = people[people["held"]], survey_of(people, 200).data
+    unasked = people[~people["id"].isin(sample["id"])].groupby("held").head(2)
+    blank = pd.concat([unasked[["id", "area"]].assign(w=0.0), sample])
+
+    def figures(frame):
+        survey = sa.Survey(frame, id="id", weight="w", area="area")
+        if method == "integrator":
+            return sa.data_integrator("income", survey, people, big).table["estimate"]
+        options = {"k": 5, "bootstrap": 20, "membership": method}
+        return sa.calibrated_knn("income ~ x", survey, people, big, **options).table["estimate"]
+
+    close = 0.02 if method == "em" else 1e-9
+    assert figures(blank).tolist() == pytest.approx(figures(sample).tolist(), rel=close)
+
+
+def weighted_town():
+    """Women weigh twice what their households do, and men half."""
+    everyone, persons, sample, members = town(households=60, sample=300)
+    shared = members["id"].map(sample.set_index("id")["weight"])
+    members = members.assign(own=shared * np.where(members["sex"] == "f", 2, 0.5))
+    members["pay"] = np.random.default_rng(0).gamma(9, 1 + members["age"] / 40)
+    survey = sa.Survey(sample, "weight", "id", "area", persons=members, person_weight="own")
+    flat = members.merge(sample[["id", "area"]])
+    return survey, sa.Survey(flat, "own", area="area", psu="id"), everyone, persons
+
+
+@pytest.mark.filterwarnings("ignore::smallarea.SmallAreaWarning")
+@pytest.mark.parametrize("method", [sa.nested_error, sa.empirical_best, sa.estimate])
+def test_unit_level_models_weigh_persons_as_a_survey_of_persons_does(method):
+    nested, flat, _, persons = weighted_town()
+    asked = [] if method is sa.nested_error else [sa.Mean("pay")]
+    ours, theirs = (method("pay ~ age + sex", x, persons, *asked).table for x in (nested, flat))
+    assert ours["estimate"].tolist() == pytest.approx(theirs["estimate"].tolist(), rel=1e-6)
+
+
+def test_a_projection_counts_persons_by_their_own_weights():
+    survey, _, everyone, persons = weighted_town()
+    tables = {"tenure": crosstab(everyone, "tenure"), "sex": crosstab(persons, "sex")}
+    result = sa.project(survey, {2030: sa.Constraints(tables)}, sa.Share("sex", "f"))
+    sexes = tables["sex"].set_index("area")
+    assert result.table["estimate"].tolist() == pytest.approx(list(sexes["f"] / sexes.sum(axis=1)))
+    pyramid = result.details["pyramid"].groupby("sex")["persons"].sum()
+    assert pyramid.tolist() == pytest.approx(sexes.sum().tolist())
+
+
+def test_aged_persons_count_once_each_and_a_record_of_zero_weight_may_be_blank():
+    homes = pd.concat([HOMES, pd.DataFrame({"id": [9], "w": [0], "area": ["A"]})])
+    persons = pd.concat([PERSONS.assign(age=30), pd.DataFrame({"id": [9], "PWGTP": [0]})])
+    survey = sa.Survey(homes, "w", "id", persons=persons, person_weight="PWGTP")
+    weights = sa.synthesize(survey, sa.Constraints({"area": {"zone": ["Z"], "A": [5], "B": [7]}}))
+    with pytest.warns(sa.SmallAreaWarning, match="count once each"):
+        aged = sa.age(weights, 1, mortality=0.0)
+    people = aged.population(1)
+    assert aged.estimate(sa.Total("pay")).table["estimate"].iloc[-1] == people["pay"].sum()

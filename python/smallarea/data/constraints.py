@@ -12,6 +12,7 @@ import pandas as pd
 from smallarea.data.codes import Codes
 from smallarea.data.columns import find_name
 from smallarea.data.counts import Counts
+from smallarea.data.files.options import several
 from smallarea.data.geography import Geography, Level, read_geography
 from smallarea.data.layout import parse_counts
 from smallarea.data.read import Source, read_counts
@@ -165,7 +166,7 @@ def _parse(
     where = f"table '{_name(key)}'"
     if not variables or len(set(variables)) < len(variables):
         raise InputError(f"Name each of the survey's columns once in {where}.")
-    area_names = [options.area] if options.area else [options.level or levels[0], "area"]
+    area_names = [*several(options.area)] if options.area else [options.level or levels[0], "area"]
     reading = read_counts(options.source, where, area_names)
     found = TableStructure(where)
     context = Context(where, variables, options, found, area_names, levels, known, is_first)

@@ -60,7 +60,8 @@ class Geography:
             cause = f" '{twice[0]}' lies in {listing(rows[parents[0]])}." if parents else ""
             raise InputError(
                 f"The geography lists {listing(twice)} more than once.{cause} "
-                "Give each area one row, and so one parent at each level."
+                "Give each area one row, and so one parent at each level. If its code is distinct "
+                "only within that parent, write the two together in the first column."
             )
         advice = "The geography and the tables must cover the same areas."
         row = listed.locate(areas.labels, among, "the geography", advice)

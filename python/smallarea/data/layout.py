@@ -18,6 +18,7 @@ from smallarea.data.columns import find_name, named_columns, numbers
 from smallarea.data.counts import Counts
 from smallarea.data.files.options import several
 from smallarea.data.files.totals import PERHAPS_TOTAL, TOTAL
+from smallarea.data.nested_codes import NO_CODE, advice_to_join, code_columns, joined_codes
 from smallarea.data.numerals import WITHHELD
 from smallarea.data.pruning import choices, prune, total_labels
 from smallarea.data.read import Reading
@@ -26,8 +27,6 @@ from smallarea.data.table_structure import TableStructure
 from smallarea.runtime.arrays import Flags, Floats, Ints
 from smallarea.runtime.errors import InputError, listing
 
-#: Stands in for the one blank code that a totals row may have.
-NO_CODE = "(blank)"
 #: For each variable, its categories and the category of each row or column.
 Coded = dict[Any, tuple[Codes, Ints]]
 
@@ -52,7 +51,7 @@ def parse_counts(reading: Reading, context: Context) -> Counts:
     if (
         counts.units is not context.known
         and context.found.area is not None
-        and reading.labels(context.found.area).hasnans
+        and (context.found.parents or reading.labels(context.found.area).hasnans)
         and (blank := _matching(counts.units.labels.to_series(), r"\(blank\)$")).any()
     ):
         raise InputError(
@@ -73,7 +72,16 @@ def _areas_down(
     """The counts, and the other columns that describe each area, as one may name its level."""
     found = {variable: find_name(names, variable) for variable in context.variables}
     taken = {*found.values(), *(set(reading.names) - set(names))}
-    area = roles.area_column(reading, context, taken)
+    *parents, area = code_columns(reading, context, taken)
+    context.found.area, context.found.parents = area, parents
+    if parents:
+        reading = _filled_down(reading, parents)
+        parts = [reading.labels(name) for name in (*parents, area)]
+        if context.options.subtotals and (totals := np.any([*map(_says_total, parts)], 0)).any():
+            context.found.leave_out(joined_codes(parts, None)[totals], "totals of other areas")
+            reading, parts = reading.of_rows(~totals), [part[~totals] for part in parts]
+        reading = reading.with_labels(area, joined_codes(parts, context.known))
+        names = [name for name in names if name not in parents]
     # A column that shares its variable's name may be counts, whose gaps are unknown.
     worded = [
         n
@@ -127,7 +135,7 @@ def _areas_down(
         # A combination that a long table leaves out has nobody in it.
         given, values = values, np.zeros((len(units), len(cells)))
         values[unit[:, None], cell] = given
-    context.found.area, context.found.layout = area, "long" if down else "wide"
+    context.found.layout = "long" if down else "wide"
     others = [] if units is context.known else sorted({*rest} - {*headers}, key=rest.index)[:12]
     described = [reading.labels(name) for name in others]
     if described and len(unit) > len(units):
@@ -294,7 +302,10 @@ def _units(labels: pd.Series, context: Context) -> tuple[Codes, Ints]:
     try:
         return Codes.of(labels, f"the areas of {context.where}")
     except InputError as error:
-        raise InputError(f"{error} If its areas are columns, give areas_in='columns'.") from None
+        raise InputError(
+            f"{error} The codes were sought in '{labels.name}'. If they are in another column, "
+            "name it with area=. If the areas are columns, give areas_in='columns'."
+        ) from None
 
 
 def _variables_down(
@@ -340,16 +351,16 @@ def _headers(
     if not across and len(named) == 1:
         return named
     headers = roles.count_columns(reading, names, area, context)
-    if not across and len(headers) != 1:
+    if not across and len(headers) > 1:
         raise InputError(
             f"As a long table, {where} needs one column of counts beside its areas and "
-            f"variables, but it has {listing(headers) or 'none'}. Choose one with Table's option "
-            f"rename={ {next(iter(headers), 'heading'): 'count'}!r}."
+            f"variables, but it has {listing(headers)}. Choose one with Table's option "
+            f"rename={ {**(context.options.rename or {}), **dict.fromkeys(headers[:1], 'count')}!r}."
         )
     if not headers:
         raise InputError(
             f"There are no counts in {where}: {listing(names)} must hold numbers. Its areas were "
-            f"taken from '{area}', and area= names another column."
+            f"taken from '{area}'. If they are in another column, name it with area=."
         )
     return headers
 
@@ -407,6 +418,13 @@ def _refuse_repeats(
             "to name such a column as the survey does. If the areas are columns, give "
             "areas_in='columns'. If they are in another column, name it with area=."
         )
+    area, frame = context.found.area, reading.frame
+    at = reading.names.index(area)
+    for name in reading.names[max(at - 1, 0) : at + 3] if rows.duplicated().sum() == 0 else ():
+        is_code = name != area and frame[name].nunique() < len(frame) - len(units) / 2
+        if is_code and not is_long and not frame.duplicated([area, name]).any():
+            advice += f" {advice_to_join(reading, [*context.found.parents, area, name])}"
+            break
     raise InputError(
         f"In {context.where}, {listing(units.labels[np.unique(unit[repeated])])} appears more than "
         f"once{' with the same category' if is_long else ''}. {advice}"

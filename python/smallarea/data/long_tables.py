@@ -16,6 +16,7 @@ import pandas as pd
 from smallarea.data import roles
 from smallarea.data.codes import text_of
 from smallarea.data.files.totals import NOT_COUNTS, PERHAPS_TOTAL, TOTAL
+from smallarea.data.nested_codes import advice_to_join
 from smallarea.data.pruning import total_labels
 from smallarea.data.read import Reading
 from smallarea.data.roles import COUNT_NAMES, Context
@@ -129,12 +130,15 @@ def _refuse_either_way(
     """The categories could be the rows' labels or the columns of figures."""
     labels = reading.labels(name).dropna().unique().tolist()
     usual = labels[-1] if roles.is_date(name) else labels[int(np.argmax(total_labels(labels, {})))]
-    rename = {name: variable} | dict.fromkeys(figures[:1], "count")
+    rename = {**(context.options.rename or {}), name: variable}
+    rename |= dict.fromkeys(figures[:1], "count")
+    where = {**(context.options.where or {}), name: text_of(usual)}
     raise InputError(
         f"In {context.where}, each area appears more than once, and the rows differ in '{name}' "
         f"({listing(labels)}). If {listing(figures)} are the categories, choose the rows with "
-        f"Table's option where={ {name: text_of(usual)}!r}. If those in '{name}' are, give "
-        f"rename={rename!r}. If the areas are columns, give areas_in='columns'."
+        f"Table's option where={where!r}. If those in '{name}' are, give "
+        f"rename={rename!r}. If the areas are columns, give areas_in='columns'. "
+        + advice_to_join(reading, [*context.found.parents, context.found.area, name])
     )
 
 
@@ -149,11 +153,13 @@ def _rows_of_totals(reading: Reading, name: Any, context: Context) -> Flags:
             others = [label for label in labels if label != total]
             context.found.leave_out(others, f"rows of '{name}' other than '{total}'")
             return values.isin([total]).to_numpy()
-    example = {name: text_of(labels[-1 if roles.is_date(name) else 0])}
+    example = dict(context.options.where or {})
+    example[name] = text_of(labels[-1 if roles.is_date(name) else 0])
     raise InputError(
         f"In {context.where}, each area appears more than once, and the rows differ in '{name}' "
         f"({listing(labels)}). Choose among them with Table's option where={example!r}, or add the "
-        "column to the table's key. If the areas are columns, give areas_in='columns'."
+        "column to the table's key. If the areas are columns, give areas_in='columns'. "
+        + advice_to_join(reading, [*context.found.parents, context.found.area, name])
     )
 
 

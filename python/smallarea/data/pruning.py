@@ -269,9 +269,11 @@ def _take_total(counts: Counts, headings: Headings, context: Context) -> tuple[C
         if labeled.any()
         else total_labels(list(counts.categories[0].labels), headings, PERHAPS_TOTAL)
     )
-    if len(context.variables) > 1 or not labeled.any():
+    if len(context.variables) > 1:
+        raise InputError(f"remainder= needs a table of one variable, and {context.where} has more.")
+    if not labeled.any():
         raise InputError(
-            f"remainder= needs a table of one variable, with a total. If {context.where} has one "
+            f"remainder= needs a table with a total. If {context.where} has one "
             "under another heading, give rename={heading: 'Total'}."
         )
     matrix = _by_category(counts, 0, labeled)

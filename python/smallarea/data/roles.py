@@ -56,6 +56,10 @@ def is_date(name: Any) -> bool:
     return _DATE.match(str(name)) is not None
 
 
+def is_place(name: Any) -> bool:
+    return _PLACE.search(str(name)) is not None
+
+
 def is_code(name: Any) -> bool:
     return _CODE.search(str(name)) is not None
 

@@ -25,8 +25,9 @@ class Table:
         The cost of a unit of error, against other tables. It matters only where not all can be met.
     column : str or list of str, optional
         The survey's columns, if the table's key does not name them.
-    area : str, optional
+    area : str or list of str, optional
         Its column of area codes. By default the one called "area" or after its level, or the first.
+        A list, such as ``["state", "county"]``, joins codes that are distinct only within a parent.
     layout : {"wide", "long"}, optional
         Settles a layout that cannot be told from the table.
     total : bool, optional
@@ -76,7 +77,7 @@ class Table:
     _: KW_ONLY
     importance: float = 1.0
     column: str | Sequence[str] | None = None
-    area: str | None = None
+    area: str | Sequence[str] | None = None
     layout: str | None = None
     total: bool | None = None
     unit: str | None = None
@@ -105,5 +106,7 @@ class Table:
                 raise InputError(f"{name}= must be a dict, not {getattr(self, name)!r}.")
         for name in ("drop", "drop_areas"):
             object.__setattr__(self, name, several(getattr(self, name)))
+        if isinstance(self.area, list | tuple) and len(self.area) < 2:
+            object.__setattr__(self, "area", next(iter(self.area), None))
         if self.areas_in == "columns" and (self.area or self.layout):
             raise InputError("With areas_in='columns', area= and layout= have no meaning.")

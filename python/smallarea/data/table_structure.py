@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -40,6 +41,8 @@ class TableStructure:
     #: Each total, subtotal or repeat, and what it is the sum of.
     sums: dict[Any, list[Any]] = field(default_factory=dict)
     set_aside: list[SetAside] = field(default_factory=list)
+    #: The columns of larger areas whose codes were joined to those in `area`.
+    parents: Sequence[Any] = ()
 
     def leave_out(self, labels: Any, reason: str, *, is_doubtful: bool = True) -> None:
         if len(labels):
@@ -60,6 +63,7 @@ class TableStructure:
 
     def __repr__(self) -> str:
         source = "" if self.area is None else f" in '{self.area}'"
+        source += f", joined to {listing(self.parents)}" if self.parents else ""
         areas = counted(self.areas, "area")
         lines = [f"{self.where[0].upper()}{self.where[1:]}: {self.layout}, with {areas}{source}."]
         for name, labels in self.categories.items():

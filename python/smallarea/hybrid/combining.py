@@ -59,11 +59,16 @@ def combine(
         )
     population = SamplingFrame.of(census, survey.id, area, columns.features)
     big = read(big_data, "the big data", text=[key for key in (survey.id, area) if key])
+    given, survey = survey.data, survey.without_idle_gaps()
     in_scope = _in_scope(survey, faults.in_scope)
+    # A record of zero weight may be blank, and is then a unit like any that the survey missed.
+    answered = ~in_scope | column(given, columns.target, "the survey").notna().to_numpy()
+    if faults.in_scope is not None:
+        answered &= column(given, faults.in_scope, "the survey").notna().to_numpy()
     if faults.membership == "em":
         sources = _unlinked(columns, survey, population, big, area, seed)
     else:
-        sources = _linked(columns, survey, population, big, in_scope, faults)
+        sources = _linked(columns, survey, population, big, in_scope, answered, faults)
     if (sources.missing < 0).any():
         raise InputError(
             f"The population has {population.counts.sum():,.0f} units, but the big data and the "
@@ -91,6 +96,7 @@ def _linked(
     population: SamplingFrame,
     big: pd.DataFrame,
     in_scope: Flags,
+    answered: Flags,
     faults: Faults,
 ) -> Sources:
     target, values, reports = read_target(columns, survey, big, in_scope)
@@ -115,7 +121,7 @@ def _linked(
         len(survey),
     )
     reported = _reported(target, reports, shares, rows, row_of, len(area_of))
-    overlap = Overlap(survey, target, area, values, reported, in_both, in_scope)
+    overlap = Overlap(survey, target, area, values, reported, in_both & answered, in_scope)
     if faults.measurement_error is None:
         overlap.warn_of_disagreement()
     else:
@@ -123,7 +129,7 @@ def _linked(
         covered, overlap = corrections.correct_measurement(covered, overlap, model)
     if faults.in_scope is not None:
         covered = corrections.correct_over_coverage(covered, overlap)
-    held[row_of] = True
+    held[row_of[answered]] = True
     donors = survey.order[(~in_both & (survey.weight_values > 0))[survey.order]]
     if len(donors) and not target.is_flag:
         target = replace(target, low=float(values[donors].min()), high=float(values[donors].max()))
@@ -136,7 +142,7 @@ def _linked(
         in_scope,
         covered,
         donors,
-        observed=~in_both,
+        observed=~in_both & answered,
         recipients=np.flatnonzero(~held).astype(np.int32),
         row_of=row_of,
         parameters=parameters | covered.parameters,
