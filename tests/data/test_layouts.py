@@ -251,7 +251,9 @@ def test_row_numbers_are_not_the_areas_of_a_long_table(tmp_path):
 def counties(top, row="{s},{c},{a},{b},{x}"):
     """Two states, each with the counties 001, 003 and 005."""
     cells = ({"s": f"0{4 + i // 3}", "c": f"00{1 + i % 3 * 2}", "row": r} for i, _, *r in WIDE)
-    return lines(top, (row.format(**at, **dict(zip("abx", at["row"][:3], strict=True))) for at in cells))
+    return lines(
+        top, (row.format(**at, **dict(zip("abx", at["row"][:3], strict=True))) for at in cells)
+    )
 
 
 COUNTIES = ["04001", "04003", "04005", "05001", "05003", "05005"]
@@ -297,4 +299,6 @@ def test_codes_under_unknown_headings_are_joined_as_the_refusal_proposes(tmp_pat
 
 def test_a_second_place_may_be_the_category(tmp_path):
     rows = (f"Z{i},{kind},{v}" for i, _, k, kind, v in LONG if k < 3)
-    assert_is_the_table(tenure(tmp_path, lines("Home ward,Work region,People,Flag", (f"{r},x" for r in rows))))
+    assert_is_the_table(
+        tenure(tmp_path, lines("Home ward,Work region,People,Flag", (f"{r},x" for r in rows)))
+    )

@@ -119,3 +119,46 @@ def test_perturbed_larger_areas_are_left_out(order):
         order, frame.sample(frac=1, random_state=0)
     )
     assert sorted(read(frame).index) == list(wards.index)
+
+
+def test_a_column_that_follows_some_parts_of_a_sum_may_overlap_them():
+    frame = BASE.assign(Residents=WHOLE, Working=BASE["b"] + BASE["c"] // 9)
+    with pytest.raises(sa.InputError, match="'Working' may count") as error:
+        read(frame)
+    assert list(read(frame, **advised(error, "drop")[0])) == list(BASE)
+
+
+def test_a_named_subtotal_beside_one_small_category_is_read():
+    assert list(read(BASE.assign(Owned=WHOLE - BASE["rare"]))) == list(BASE)
+
+
+def test_advice_keeps_what_the_user_has_dropped_already():
+    frame = BASE.assign(density=2.5, Q17=WHOLE, Q18=WHOLE // 3)
+    with pytest.raises(sa.InputError, match="'Q18' may count") as error:
+        read(frame, drop="density")
+    assert list(read(frame, **advised(error, "drop")[0])) == list(BASE)
+
+
+def test_a_remainder_is_not_proposed_where_some_area_has_too_many():
+    frame = BASE.assign(Total=WHOLE + np.where(np.arange(40) == 3, -200, 900))
+    with pytest.raises(sa.InputError, match="do not add up") as error:
+        read(frame)
+    assert not advised(error, "remainder")
+
+
+def test_equal_columns_with_no_sum_to_judge_them_by_draw_a_warning():
+    with pytest.warns(sa.SmallAreaWarning, match=r"'a' and 'e' agree.*drop=\['e'\]"):
+        assert read(BASE.assign(e=BASE["a"])).shape == (40, 6)
+
+
+@pytest.mark.parametrize("order", ["above", "below", "shuffled"])
+@pytest.mark.parametrize("wards", [4, 1_500])
+def test_larger_areas_are_found_in_a_sample_of_a_long_tables_rows(order, wards):
+    codes = pd.Index([f"R{n // wards:03d}{n:04d}" for n in range(3_000)], name="area")
+    small = pd.DataFrame(np.random.default_rng(2).integers(80, 1500, (3_000, 4)), codes)
+    large = small.groupby(codes.str[:4]).sum()
+    if order != "shuffled":
+        large.index += "----" if order == "above" else "zzzz"
+    frame = perturbed(pd.concat([large, small])).rename_axis("area").sort_index()
+    frame = frame.sample(frac=1, random_state=0) if order == "shuffled" else frame
+    assert sorted(read(frame).index) == list(codes)

@@ -87,7 +87,9 @@ def weighted_town():
     shared = members["id"].map(sample.set_index("id")["weight"])
     members = members.assign(own=shared * np.where(members["sex"] == "f", 2, 0.5))
     members["pay"] = np.random.default_rng(0).gamma(9, 1 + members["age"] / 40)
-    survey = sa.Survey(sample, "weight", "id", "area", persons=members, person_weight="own")
+    survey = sa.Survey(
+        sample, "weight", "id", "area", psu="id", persons=members, person_weight="own"
+    )
     flat = members.merge(sample[["id", "area"]])
     return survey, sa.Survey(flat, "own", area="area", psu="id"), everyone, persons
 

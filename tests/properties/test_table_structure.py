@@ -1,61 +1,46 @@
 """Synthetic tables with random hierarchies, read from their figures alone."""
 
-import warnings
+import ast
+import re
+from collections import Counter
 
-import numpy as np
-import pandas as pd
+import pytest
 
 import smallarea as sa
+from support.hierarchies import ordinary_table, outcome, random_table
 
 
-def hierarchy(rng, leaves, depth=0):
-    """Each column as the leaves that it adds up, and whether it is a leaf itself."""
-    if len(leaves) == 1:
-        return [(leaves, False)] * (rng.random() < 0.08) + [(leaves, True)]
-    cuts = rng.choice(np.arange(1, len(leaves)), min(rng.integers(1, 5), len(leaves) - 1), False)
-    below = [c for part in np.split(leaves, np.sort(cuts)) for c in hierarchy(rng, part, depth + 1)]
-    return [(leaves, False)] * (depth == 0 or rng.random() < 0.7) + below
+@pytest.mark.parametrize(
+    ("options", "tables", "read"),
+    [
+        ({}, 60, 0.95),
+        ({"total": False}, 30, 0.75),
+        ({"areas": [6]}, 30, 0.9),
+        ({"suppressed": 0.03}, 20, 0.9),
+        ({"overlap": True}, 10, 0),
+    ],
+    ids=str,
+)
+def test_a_random_hierarchy_is_read_right_or_refused_by_name(options, tables, read):
+    outcomes = Counter(outcome(*random_table(seed, **options)) for seed in range(tables))
+    assert outcomes["wrong"] == 0
+    assert outcomes["read"] >= read * tables
 
 
-def published(rng, counts):
-    way = rng.integers(4)
-    if way == 1:
-        return np.maximum(counts + rng.integers(-3, 4, counts.shape) * (counts > 0), 0)
-    base = (1, 1, 3, 5)[way]
-    return (counts + rng.integers(0, base, counts.shape)) // base * base
+def test_a_table_of_real_categories_loses_no_column_and_no_area():
+    # In the last three, some rows come near the sum of others.
+    seeds = [*range(120), 1497, 2344, 3814]
+    assert {outcome(*ordinary_table(seed)) for seed in seeds} == {"read"}
 
 
-def random_table(seed):
-    """The table, and the leaves of each of its columns."""
-    rng = np.random.default_rng(seed)
-    areas, leaves = rng.choice([12, 30, 100, 600]), rng.integers(3, 20)
-    means = np.exp(rng.uniform(np.log(15), np.log(2000), leaves))
-    counts = rng.poisson(
-        means * rng.lognormal(0, 0.4, (areas, 1)) * rng.gamma(6, 1 / 6, (areas, leaves))
-    )
-    columns = hierarchy(rng, np.arange(leaves))
-    order = [np.arange(len(columns)), np.arange(len(columns))[::-1], rng.permutation(len(columns))]
-    columns = [columns[at][0] for at in order[rng.integers(3)]]
-    names = [f"V{n}" for n in rng.choice(9000, len(columns), replace=False)]
-    values = published(rng, np.column_stack([counts[:, c].sum(axis=1) for c in columns]))
-    frame = pd.DataFrame(values, columns=names)
-    frame.insert(0, "area", [f"Z{n:04d}" for n in range(areas)])
-    return frame, dict(zip(names, map(list, columns), strict=True))
-
-
-def outcome(seed):
-    frame, leaves = random_table(seed)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            table = sa.Constraints({"kind": frame}).frame("kind")
-    except sa.InputError as error:
-        return "refused" if any(f"'{name}'" in str(error) for name in leaves) else "wrong"
-    finest = [[leaf] for leaf in max(leaves.values(), key=len)]
-    is_right = sorted(leaves[name] for name in table.columns[1:]) == finest
-    return "read" if is_right and len(table) == len(frame) else "wrong"
-
-
-def test_a_random_hierarchy_is_read_right_or_refused_by_name():
-    outcomes = [outcome(seed) for seed in range(120)]
-    assert "wrong" not in outcomes
-    assert outcomes.count("read") >= 0.95 * len(outcomes)
+@pytest.mark.parametrize(
+    ("seed", "options", "advice"),
+    [(38, {"total": False}, 0), (22, {"total": False}, 1)]
+    + [(seed, {"overlap": True}, 0) for seed in (1, 3)],
+)
+def test_the_advice_of_a_refusal_gives_the_categories(seed, options, advice):
+    frame, leaves = random_table(seed, **options)
+    with pytest.raises(sa.InputError) as error:
+        sa.Constraints({"kind": frame})
+    drop = ast.literal_eval(re.findall(r"drop=(\[.*?\])", str(error.value))[advice])
+    assert outcome(frame.drop(columns=drop), leaves) == "read"

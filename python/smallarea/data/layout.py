@@ -355,7 +355,7 @@ def _headers(
         raise InputError(
             f"As a long table, {where} needs one column of counts beside its areas and "
             f"variables, but it has {listing(headers)}. Choose one with Table's option "
-            f"rename={ {**(context.options.rename or {}), **dict.fromkeys(headers[:1], 'count')}!r}."
+            f"rename={ {**(context.options.rename or {}), headers[0]: 'count'}!r}."
         )
     if not headers:
         raise InputError(

@@ -29,7 +29,12 @@ def code_columns(reading: Reading, context: Context, taken: Collection[Any]) -> 
     frame, known = reading.frame, context.known
     ends = dict.fromkeys(reading.names[:12] + reading.names[-4:])
     places = [name for name in ends if name not in taken and roles.is_place(name)]
-    if len(places) < 2 or are_distinct(frame[area]):
+    if len(places) < 2:
+        return [area]
+    # Where the codes come last, the first column is counts, which are in no order.
+    is_counts = places == reading.names[-len(places) :] and area in reading.numeric
+    is_counts = is_counts and not (roles.is_code(area) or frame[area].is_monotonic_increasing)
+    if are_distinct(frame[area]) and not is_counts:
         return [area]
     if known is not None and (known.find(reading.labels(area).head(50)) >= 0).all():
         return [area]

@@ -130,11 +130,6 @@ class _Search(Figures):
         for at in np.lexsort((-np.arange(len(self.size)), self.hints.total, self.size)):
             if likely[at] and (parts := self._parts_of(at, CERTAIN)) is not None:
                 self._set(at, parts)
-        # Among sure sums, one with little evidence of its own is likely too, if it is exact.
-        for at in np.flatnonzero(likely & self.is_leaf).tolist() if self.parts else ():
-            parts = self._parts_of(at, CERTAIN / 4)
-            if parts is not None and self.error(at, parts) == 0:
-                self._set(at, parts)
 
     def find_faint(self) -> dict[int, float]:
         """Set aside sums too small or too short to be certain alone, and give the bits for each.

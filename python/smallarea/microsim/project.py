@@ -173,7 +173,7 @@ def _origins(tables: list[Dated], projected: list[Dated], year: int) -> Iterator
 
 def _pyramid(weights: Weights, resources: Resources) -> Iterator[tuple[str, pd.DataFrame]]:
     """All the areas' persons by sex and band of age, if the survey has those."""
-    survey, problem = weights.survey, weights.problem
+    survey, problem = weights.survey.without_idle_gaps(), weights.problem
     own = survey.data if survey.persons is None else survey.persons
     names = [find_column(own, name) for name in ("sex", "age")]
     if None in names or own[names].isna().any(axis=None):
@@ -186,7 +186,8 @@ def _pyramid(weights: Weights, resources: Resources) -> Iterator[tuple[str, pd.D
         return
     rising = sorted(range(len(ages)), key=lambda at: range_of(ages.text[at]) or ())
     cells = [(x, y) for x in range(len(sexes)) for y in rising]
-    common: Any = {"name": "", "bounds": UNBOUNDED, "sizes": np.ones(len(own)), "denominator": None}
+    each = np.ones(len(own)) if survey.persons is None else survey.person_factors
+    common: Any = {"name": "", "bounds": UNBOUNDED, "sizes": each, "denominator": None}
     common["records"] = None if survey.persons is None else survey.home
     counts: Any = [
         RatioMeasure(**common, numerator=(of_sex == x) * (of_age == y) * 1.0) for x, y in cells

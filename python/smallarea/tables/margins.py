@@ -85,7 +85,7 @@ def _keyed(key: Any, source: Any, places: list[str], count: str) -> Sheet:
     return _wide(variables, Table(frame), place, find_column(frame, place))
 
 
-def _wide(variables: list[str], table: Table, place: str, area: str | None) -> Sheet:
+def _wide(variables: list[str], table: Table, place: str, area: Any) -> Sheet:
     alone = Constraints({tuple(variables): replace(table, level=None, area=area)})
     return _from_constraint(alone.tables[0], place)
 

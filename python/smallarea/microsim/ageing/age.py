@@ -18,7 +18,14 @@ from smallarea.microsim.ageing.simulation import AgeingModel, first_run, head_co
 from smallarea.microsim.problem import REMOTE_CHUNKS
 from smallarea.microsim.weights import Weights
 from smallarea.numerics.chunks import gather
-from smallarea.runtime.errors import InputError, alternatives, real_number, together, whole_number
+from smallarea.runtime.errors import (
+    InputError,
+    alternatives,
+    real_number,
+    together,
+    warn,
+    whole_number,
+)
 from smallarea.runtime.executors import Executor
 from smallarea.runtime.methods import Fit, method
 from smallarea.runtime.resources import Resources
@@ -119,7 +126,12 @@ def age(
             "Only whole persons can be aged. Give the result of sa.synthesize, or call "
             ".integerize() on that of sa.reweight."
         )
-    survey, geography = weights.survey, weights.geography
+    survey, geography = weights.survey.without_idle_gaps(), weights.geography
+    if survey.person_weight is not None:
+        warn(
+            "Whole households are aged, so their persons count once each. Their totals differ "
+            "from the fitted ones, which follow person_weight=."
+        )
     names = [inherit] if isinstance(inherit, str) else inherit
     inherited = [column(own_columns(survey), name, "the persons").name for name in names]
     persons = PersonKinds.of(survey, years, _columns(tables, weights, inherited))

@@ -109,6 +109,8 @@ class Question:
             specimens.append(pd.DataFrame(columns, index=rows))
         persons = None if survey.persons is None else frames[1]
         slim = survey.changed(data=frames[0], persons=persons, replicates=None)
+        # A run's records are whole copies, with no weights of their own.
+        slim = slim.changed(person_weight=None, design_weights=np.ones(len(slim)))
         return cls(model, slim, indicators, level, options, (specimens[0], specimens[1]))
 
     def applied(self, persons: dict[str, Any]) -> tuple[list[Applied], Ints]:
