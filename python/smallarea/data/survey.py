@@ -199,10 +199,6 @@ class Survey:
         own = numbers(self.persons, self.person_weight, "the persons")
         return divide(own, self.design_weights[self.home], 0.0)
 
-    @property
-    def person_weights(self) -> Floats:
-        return self.weight_values[self.home] * self.person_factors
-
     def without_idle_gaps(self) -> Survey:
         """For methods that weigh every record: one of zero weight has stand-ins for its blanks."""
         if not (idle := self.design_weights == 0).any() and self.person_weight is None:

@@ -259,7 +259,8 @@ class Years:
     def _sizes(self, tables: list[Dated]) -> dict[bool, Floats]:
         """Of households and of persons. The survey's ratio stands in where no table tells one."""
         survey, found = self.uprating.survey, {x: self._own_sizes(x, tables) for x in (False, True)}
-        ratio = survey.person_weights.sum() / survey.weight_values.sum() or 1.0
+        persons = survey.weight_values[survey.home] @ survey.person_factors
+        ratio = persons / survey.weight_values.sum() or 1.0
         known = next((x * ratio**-kind for kind, x in found.items() if x is not None), None)
         if known is None or np.isnan(known).any():
             raise InputError("The first year needs a table that counts everybody in every area.")

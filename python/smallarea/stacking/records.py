@@ -38,7 +38,8 @@ class Records:
             frame = pd.concat([survey.persons, shared.reset_index(drop=True)], axis=1)
             records, psu = survey.home, psu or HOUSEHOLD
             frame[HOUSEHOLD] = np.argsort(survey.order)[records]
-        weights = survey.weight_values if frame is survey.data else survey.person_weights
+        weights = survey.weight_values[records]
+        weights = weights if frame is survey.data else weights * survey.person_factors
         return cls(survey, frame.assign(**{WEIGHT: weights}), records, psu)
 
     @property
