@@ -43,9 +43,14 @@ benches/.peers/%: benches/peers/%.txt
 	$(PYTHON) -m venv $@
 	$@/bin/python -m pip install --quiet --requirement $< || rm -r $@
 
+# Zig links against an older glibc than this machine's. maturin's own --zig would compile all afresh.
+ifeq ($(shell uname -s),Linux)
+PORTABLE := --compatibility manylinux_2_28 -- -C linker=$(abspath scripts/link-manylinux)
+endif
+
 wheel: build
 	rm -rf dist
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/maturin build --release --quiet --out dist
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/maturin build --release --quiet --out dist $(PORTABLE)
 
 check-wheel: wheel
 	scripts/check-install wheel

@@ -178,7 +178,7 @@ def test_a_map_of_one_color_becomes_a_sentence(visit, tmp_path):
     assert "the same in every area: reliable" in page.text_content("#flat")
     page.select_option("#series", "b")
     assert not page.locator("#map-values").is_visible()
-    assert "Estimate, the same in every area: 5.00" in page.text_content("#flat")
+    assert "Estimate is the same in every area: 5.00" in page.text_content("#flat")
     page.select_option("#series", "a")
     assert hover(page, "#map-values", 0.25, 0.75)[0] == "Place 01 (01)"
 

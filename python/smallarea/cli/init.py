@@ -9,7 +9,7 @@ from pathlib import Path
 from pandas.api.types import is_scalar
 
 from smallarea.cli.drafts import DRAFTERS, Draft, one_line
-from smallarea.cli.publish import MANIFEST
+from smallarea.cli.folders import MANIFEST
 from smallarea.cli.recognition import Found
 from smallarea.data.files.containers import DATA_SUFFIXES
 from smallarea.data.files.maps import is_geoparquet

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from typing import Any
 
 from smallarea.indicators import kinds
 from smallarea.indicators.lines import OfMedian
@@ -25,7 +26,7 @@ def meaning(indicator: kinds.Indicator) -> str:
 def meaning_of_name(name: str) -> str | None:
     """What a default name tells, for a result that keeps no more."""
     if found := re.fullmatch(r"(mean|total|gini)\((.+)\)", name):
-        kind = {"mean": kinds.Mean, "total": kinds.Total, "gini": kinds.Gini}[found[1]]
+        kind: Any = {"mean": kinds.Mean, "total": kinds.Total, "gini": kinds.Gini}[found[1]]
         return meaning(kind(found[2]))
     if found := re.fullmatch(r"poverty\((.+), (\d+\.?\d*)(?:, alpha=(\d+))?\)", name):
         return meaning(kinds.Poverty(found[1], float(found[2]), int(found[3] or 0)))

@@ -117,8 +117,8 @@ def estimate(
             )
     errors = joint_errors(domains, shared, parts, own, sizes=sizes, adds=request.adds)
     statement = _statement(weights, domains, parts) + _notes(pooled, effects, model)
-    found = _assemble(weights, request, domains, values, parts, errors, statement)
-    return found._described({"survey": survey, "indicators": indicators})
+    result = _assemble(weights, request, domains, values, parts, errors, statement)
+    return result._described({"survey": survey, "indicators": indicators})
 
 
 def _evaluated(

@@ -24,7 +24,8 @@ def check_units(units: Any) -> None:
 
 def definitions(estimates: Estimates, names: Sequence[Any], units: Units) -> dict[str, str]:
     """What each indicator means. The figures of one, such as its categories, share an entry."""
-    known, found = estimates.about.get("indicators", {}), {}
+    known = estimates.about.get("indicators", {})
+    found: dict[str, str] = {}
     for name in map(str, names):
         owners = [x for x in known if name == x or name.startswith((f"{x}=", f"{x}."))]
         label = max(owners, key=len, default=name)

@@ -48,8 +48,8 @@ class Shading:
         if np.ptp(self.swatch) or not all(flags.all() for _, flags in marks):
             return ""
         labels = [self.swatches[self.swatch[0]].label, *(label for label, _ in marks)]
-        text = "; ".join(label[:1].lower() + label[1:] for label in labels)
-        return (self.when_flat or f"{self.title}, the same in every area: {{}}.").replace(
+        text = "; ".join((x[:1].lower() + x[1:]).partition(", ")[0] for x in labels)
+        return (self.when_flat or f"{self.title} is the same in every area: {{}}.").replace(
             "{}", text
         )
 

@@ -221,7 +221,7 @@ class Estimates(EstimateTable):
 
     def _answer(self, found: EstimateTable, question: str) -> Estimates:
         asked = self.about | {"questions": [*self.about.get("questions", []), question]}
-        carried = {"about": asked, "min_records": self.min_records}
+        carried: Any = {"about": asked, "min_records": self.min_records}
         return at_confidence(Estimates(**vars(found) | carried), self.confidence)
 
     def summary(self) -> Text:

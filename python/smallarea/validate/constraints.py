@@ -77,7 +77,8 @@ def _blocks(weights: Any) -> Iterator[tuple[pd.DataFrame, pd.Index, Floats, Floa
 
 def _score(weights: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The fit by table, and the worst cells."""
-    statistics, misfits = [], []
+    statistics = []
+    misfits: list[pd.DataFrame] = []
     for cells, areas, target, fitted in _blocks(weights):
         z = z_scores(target, fitted)
         statistics.append(tally(cells["table"].iloc[0], target, fitted, z))

@@ -145,8 +145,8 @@ def diagnose(
     Brown, Chambers, Heady and Heasman (2001), Evaluation of small area estimation methods,
     Proceedings of Statistics Canada Symposium 2001.
     """
-    places = {"neighbors": neighbors, "sizes": sizes, "regions": regions}
-    options = {"independent": independent, "known_variances": known_variances}
+    places: Any = {"neighbors": neighbors, "sizes": sizes, "regions": regions}
+    options: Any = {"independent": independent, "known_variances": known_variances}
     return prepare_checks(result, direct, **places, **options, leave_out=leave_out, alpha=alpha)
 
 

@@ -73,7 +73,7 @@ class WithheldAreas:
         members = pd.DataFrame({"at": areas.find(units.index), "area": units.to_numpy()}).dropna()
         pairs = pd.DataFrame({"at": area, "row": np.arange(len(area))}).merge(members, on="at")
         keys = self.keys.iloc[pairs["row"]].assign(area=pairs["area"].to_numpy())
-        unit = positions(keys, level, list(keys.columns), "the level") if len(keys) else []
+        unit = positions(keys, level, list(keys.columns), "the level") if len(keys) else area[:0]
         pairs = pairs.assign(unit=unit).query("unit >= 0")[["row", "unit"]].drop_duplicates()
         rows = pd.DataFrame({"row": np.arange(len(area)), "block": self.block})
         pairs = rows.merge(pairs, on="row", how="left").fillna(-1).astype(np.intp)

@@ -77,7 +77,8 @@ class Messages:
 
     @cached_property
     def _labels(self) -> set[str]:
-        named, labels = set(_texts(self.job)), set()
+        named = set(_texts(self.job))
+        labels: set[str] = set()
         for result in self.results:
             for table, columns in _keyed_tables(result):
                 named |= set(map(str, table.columns))
