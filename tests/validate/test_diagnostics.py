@@ -1,4 +1,5 @@
 import itertools
+import re
 
 import numpy as np
 import pandas as pd
@@ -288,3 +289,21 @@ def test_a_job_runs_a_study(job, tmp_path):
     assert job(text, people=pd.DataFrame({"area": area, "x": x, "y": y})).code == 0
     direct, model = pd.read_csv(tmp_path / "results/overall.csv")["relative_rmse"]
     assert model < 0.8 * direct
+
+
+@pytest.mark.parametrize("noise", [0.9, 1.0, 1.25, 1.6])
+def test_a_verdict_agrees_with_its_words(noise):
+    rng, labels = np.random.default_rng(0), places.codes(60)
+    model = places.made(labels, np.linspace(10, 20, 60), 1e-3)
+    for _ in range(5):
+        values = 15 + (np.linspace(-5, 5, 60) + rng.normal(0, 1, 60)) * noise
+        direct = pd.DataFrame({"area": labels, "estimate": values, "mse": 1.0})
+        checks = sa.diagnose(model, direct).table.set_index("check")
+        for check, pattern in [
+            ("goodness_of_fit", r"average ([\d.]+) .* up to ([\d.]+\d)"),
+            ("coverage", r"ones in (\d+) .* up to (\d+)"),
+        ]:
+            found, most = map(float, re.search(pattern, checks.loc[check, "finding"]).groups())
+            assert (checks.loc[check, "verdict"] == "ok") == (found <= most)
+        slope, low, high = map(float, re.findall(r"\d\.\d\d", checks.loc["bias", "finding"])[:3])
+        assert checks.loc["bias", "verdict"] == "doubt" or low <= slope <= high

@@ -284,8 +284,10 @@ def _assemble(
         inflation=flat(s.inflation for s in errors),
         own_stands_in=all(r.sizes is None for r in rows),
     )
-    has_persons = variances.survey.persons is not None
-    few = few_records(keys, flat(x.domains.records for x in estimators)) if has_persons else {}
+    few = {}
+    if variances.survey.persons is not None:
+        counts = ((each.domains.records, each.domains.n) for each in estimators)
+        few = few_records(keys, flat(records * (records < n) for records, n in counts))
     built = Estimates.build(
         keys,
         flat(r.direct.estimate * r.factor for r in rows),

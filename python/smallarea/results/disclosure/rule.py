@@ -86,7 +86,9 @@ class Rule:
         tables = [shown.table, *(v for k, v in shown.details.items() if k.startswith(LEVEL))]
         is_cut, is_guarded = any(map(has_withheld, tables)), self.guards_model(estimates)
         allowed = HARMLESS | (set() if is_guarded else OF_MODEL)
-        allowed |= set() if is_cut else OF_ESTIMATES
+        # The parts of an MSE tell how far its estimate was shrunk.
+        is_shrunk = is_guarded and "shrinkage" in estimates.details
+        allowed |= set() if is_cut or is_shrunk else OF_ESTIMATES
         allowed |= set() if is_cut or is_guarded else OF_SAMPLES
         details = {}
         for name, part in shown.details.items():
