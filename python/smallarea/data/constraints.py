@@ -177,7 +177,8 @@ def align_counts(counts: Counts, units: Codes, where: str, known: str) -> Counts
     if counts.units is units:
         return counts
     advice = "Every table must cover the same areas."
-    position = units.locate(counts.units.labels, where, known, advice)
+    extra = f"{advice} Leave any others out with Table's option drop_areas=."
+    position = units.locate(counts.units.labels, where, known, extra)
     listed = np.bincount(position, minlength=len(units))
     if (listed > 1).any():
         raise InputError(f"In {where}, {listing(units.labels[listed > 1])} appears more than once.")

@@ -302,6 +302,8 @@ def _units(labels: pd.Series, context: Context) -> tuple[Codes, Ints]:
     try:
         return Codes.of(labels, f"the areas of {context.where}")
     except InputError as error:
+        if gaps.mean() < 0.2 and gaps.sum() < 3:
+            raise
         raise InputError(
             f"{error} The codes were sought in '{labels.name}'. If they are in another column, "
             "name it with area=. If the areas are columns, give areas_in='columns'."

@@ -115,7 +115,9 @@ def _paired(
         ways = islice(
             permutations(sorted(left, key=roles.is_date), min(len(lacking), len(left))), 3
         )
-        options = " or ".join(f"rename={dict(zip(way, lacking, strict=False))!r}" for way in ways)
+        given = dict(context.options.rename or {})
+        renames = (given | dict(zip(way, lacking, strict=False)) for way in ways)
+        options = " or ".join(f"rename={rename!r}" for rename in renames)
         raise InputError(
             f"The rows of {context.where} differ in {listing(left)}, and nothing shows which is "
             f"{listing(lacking)}. Say so with Table's option {options}, and "

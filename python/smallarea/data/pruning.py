@@ -183,7 +183,7 @@ def _without_sums(counts: Counts, at: int, headings: Headings, context: Context)
         warn(
             f"In {context.where}, '{labels[one]}' and '{labels[other]}' agree in every area, "
             "and both are counted. If one repeats the other, give Table the option "
-            f"{_leaving_out([labels[other]], at, context)}. If not, give subtotals=False."
+            f"{_leaving_out([labels.tolist()[other]], at, context)}. If not, give subtotals=False."
         )
     if context.options.partial:
         sums = Sums({**dict.fromkeys(np.flatnonzero(sure), np.zeros(0, np.intp)), **sums.parts})
@@ -228,7 +228,7 @@ def _refuse_doubts(labels: pd.Index, sums: Sums, at: int, context: Context) -> N
 
 def _refuse(counts: Counts, at: int, sums: Sums, is_headed: bool, context: Context) -> None:
     labels = counts.categories[at].labels
-    label, kept = labels[sums.total], sums.kept(len(labels))
+    label, kept = labels.tolist()[sums.total or 0], sums.kept(len(labels))
     doubted = labels[sums.overlaps].tolist()
     counted_in = kept | labels.isin(doubted)
     total = counts.values[:, counts.cells[:, at] == sums.total].sum(axis=1)

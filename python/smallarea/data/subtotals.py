@@ -65,18 +65,19 @@ def find_sums(values: Floats, hints: Hints) -> Sums:
     if search.may_be_total(top) and (sums := search.settle(top)) is not None:
         return sums
     certain = dict(search.parts)
-    faint = {} if hints.are_chosen else search.find_faint()
+    faint = search.find_faint() if certain or not hints.are_chosen else {}
     proof = sum(max(bits, 0) for bits in faint.values())
     has_sums = bool(certain) or proof >= CERTAIN
     if faint and has_sums and search.may_be_total(top) and (sums := search.settle(top)) is not None:
         return sums
     doubts = {}
     for at, bits in faint.items():
-        if not (has_sums and bits >= CERTAIN / 2):
+        is_exact = len(search.parts[at]) > 1 and not search.error(at, search.parts[at])
+        if not (has_sums and bits >= (0 if certain and is_exact else CERTAIN / 2)):
             parts, search.is_leaf[at] = search.parts.pop(at), True
             if bits >= 1 and (has_sums or proof >= CERTAIN / 2):
                 doubts[at] = parts
-    if doubts:
+    if doubts and not hints.are_chosen:
         return Sums(search.parts, doubts=doubts)
     twins = search.find_repeats()
     # With no total to vouch for it, a column that is headed as a total must have its parts.
@@ -138,7 +139,7 @@ class _Search(Figures):
         """
         faint: dict[int, float] = {}
         rows, columns = self.values.shape
-        if rows < 4 or columns > MOST_FITTED:
+        if (rows < 4 and not self.parts) or columns > MOST_FITTED:
             return faint
         likely = self.may_be_sums()
         for at in np.argsort(self.size, kind="stable").tolist():

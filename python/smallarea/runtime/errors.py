@@ -100,6 +100,8 @@ def nearest(label: Any, candidates: Iterable[Any]) -> str | None:
 
 def alternatives(label: Any, candidates: Collection[Any]) -> str:
     """A sentence that helps with a name that was not found."""
+    if not len(candidates):
+        return "There are none."
     close = nearest(label, candidates)
     return f"Did you mean '{close}'?" if close else f"Choose from {listing(candidates, 12)}."
 

@@ -94,6 +94,21 @@ def typed(
     return pa.table(columns)
 
 
+def retyped(table: pa.Table, file: File, codes: Collection[str]) -> pa.Table:
+    """A typed file's text as numbers, where the options decimal= or missing= are about it."""
+    marks = [str(value) for value in file.missing if not is_number(str(value))]
+    for at, name in enumerate(table.column_names if marks or file.decimal else ()):
+        if name in codes or not is_text(texts := table.column(at)):
+            continue
+        texts = tidy(texts)
+        if pc.any(pc.is_in(texts, pa.array(marks, texts.type))).as_py() or (
+            file.decimal and pc.any(pc.match_substring_regex(texts, "[.,]")).as_py()
+        ):
+            values = typed(pa.table({name: texts}), file, (), None, counts=False)[name]
+            table = table if is_text(values) else table.set_column(at, name, values)
+    return table
+
+
 def _warn_of_flags(taken: Unflagger, found: Collection[str], file: File) -> None:
     if flags := {flag: at for flag, at in taken.flags.items() if at[0] in found}:
         name, cell = next(iter(flags.values()))
@@ -187,7 +202,9 @@ def _settle(
         return mark, True
     # Whole numbers under 1,000 among values with exactly three places look like counts.
     like_counts = column.any_match(r"^-?[1-9]\d{0,2}$")
-    if separator in (",", None):
+    # A workbook's true decimals never look like this, so these were typed as text.
+    is_typed = separator is None and mark == "." and like_counts and not proven
+    if separator in (",", None) and not is_typed:
         if proven != {","}:
             return ".", proven == {"."} or mark == "." or like_counts
         if mark == ",":

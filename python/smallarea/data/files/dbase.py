@@ -33,7 +33,7 @@ def read_dbase(contents: Contents, file: File) -> pa.Table:
         fields.append(struct.unpack_from("<11sc4xB", data, at))
     if 1 + sum(size for *_, size in fields) > width:
         raise InputError("the dBASE table is damaged: its fields are wider than its records.")
-    limits.check_shape(count, len(fields))
+    limits.check_shape(count, len(fields if file.columns is None else file.columns))
     records = np.frombuffer(data, np.uint8, count * width, start).reshape(count, width)
     records = records[records[:, 0] != ord("*")]  # Deleted, but still in the file.
     file, columns, at = _with_code_page(file, contents.path), [], 1

@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 from smallarea.data.codes import VALUE_CODES, ValueCodes
 from smallarea.data.columns import find_name, named_columns, plain_name
 from smallarea.data.files import columnar, limits, statistical
-from smallarea.data.files.cells import is_text, one_spelling, tidy, typed, without_missing
+from smallarea.data.files.cells import is_text, one_spelling, retyped, tidy, typed, without_missing
 from smallarea.data.files.containers import Contents, open_contents
 from smallarea.data.files.dbase import read_dbase
 from smallarea.data.files.delimited import read_delimited
@@ -29,7 +29,7 @@ from smallarea.data.numerals import is_number
 from smallarea.runtime.errors import InputError, listing
 
 #: The options that only some kinds of file can use.
-_FOR_GRIDS = {"decimal", "header", "footer", "zero"}
+_FOR_GRIDS = {"header", "footer", "zero"}
 _OPTIONS = {
     "text": {"encoding", "separator", *_FOR_GRIDS},
     "dbase": {"encoding"},
@@ -45,11 +45,17 @@ def load(path: Path, file: File, text: Iterable[str | int], counts: bool) -> Rea
     special = set().union(*_OPTIONS.values()) - _OPTIONS.get(contents.kind, set())
     if unused := [name for name in file.given if name in special]:
         raise InputError(f"a file of this kind ({contents.kind}) has no use for {listing(unused)}.")
-    if contents.kind not in ("text", "workbook"):
-        return Reading(_from_typed(contents, path, file, counts))
     wanted = [*text, *file.text]
     positions = {key for key in wanted if isinstance(key, int)}
     names = {plain_name(key) for key in wanted if not isinstance(key, int)}
+
+    def codes_of(table: pa.Table) -> list[str]:
+        columns = enumerate(table.column_names)
+        return [name for at, name in columns if at in positions or plain_name(name) in names]
+
+    if contents.kind not in ("text", "workbook"):
+        table, labeled = _read_typed(contents, path, file)
+        return Reading(_as_frame(retyped(table, file, codes_of(table)), labeled, file, counts))
 
     def is_code(position: int, name: str) -> bool:
         return counts or position in positions or plain_name(name) in names
@@ -62,9 +68,7 @@ def load(path: Path, file: File, text: Iterable[str | int], counts: bool) -> Rea
     table, headings = _named(grid, file)
     separator, key = grid.separator, grid.key
     del grid
-    codes = [
-        n for at, n in enumerate(table.column_names) if at in positions or plain_name(n) in names
-    ]
+    codes = codes_of(table)
     named_columns(table.column_names, [k for k in file.text if not isinstance(k, int)], "the file")
     if not (counts or file.keep_totals) and len(totals := total_rows(table, file)):
         table = table.filter(~np.isin(np.arange(table.num_rows), totals))
@@ -87,7 +91,6 @@ def _named(grid: Grid, file: File) -> tuple[pa.Table, dict[str, tuple[str, ...]]
     table = _without_repeated_header(pa.table([columns[at] for at in kept], names=names), file)
     names = _after_their_figures(names, table)
     table = table.rename_columns(names)
-    limits.check_shape(*table.shape)
     # With one column, a blank line is a gap.
     if len(kept) > 1 and all(column.null_count for column in table.columns):
         table = table.filter(reduce(pc.or_, map(pc.is_valid, table.columns)))
@@ -105,6 +108,7 @@ def _named(grid: Grid, file: File) -> tuple[pa.Table, dict[str, tuple[str, ...]]
         )
     if file.columns is not None:
         table = table.select(list(dict.fromkeys(chosen)))
+    limits.check_shape(*table.shape)
     return table, {name: parts for name, parts in headings.items() if len(parts) > 1}
 
 
@@ -136,7 +140,7 @@ def _after_their_figures(names: list[str], table: pa.Table) -> list[str]:
     return joined
 
 
-def _from_typed(contents: Contents, path: Path, file: File, counts: bool) -> pd.DataFrame:
+def _read_typed(contents: Contents, path: Path, file: File) -> tuple[pa.Table, ValueCodes]:
     codes = ValueCodes()
     if contents.kind in statistical.KINDS:
         table, codes = statistical.read_statistical(contents, file)
@@ -154,6 +158,10 @@ def _from_typed(contents: Contents, path: Path, file: File, counts: bool) -> pd.
         table = columnar.plain_types(table)
         for at, name in enumerate(table.column_names if file.missing else []):
             table = table.set_column(at, name, without_missing(table.column(at), file))
+    return table, codes
+
+
+def _as_frame(table: pa.Table, codes: ValueCodes, file: File, counts: bool) -> pd.DataFrame:
     totals = () if counts or file.keep_totals else total_rows(table, file)
     frame = table.to_pandas()
     frame.attrs |= {VALUE_CODES: codes} if codes else {}

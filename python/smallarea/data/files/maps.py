@@ -35,6 +35,8 @@ def read_map(path: Path, what: str, merit: Callable[[Any], Any], layer: str | No
     if not path.exists():
         raise InputError(f"Cannot read {what}: there is no file '{path}'.")
     geopandas = require("geopandas", "geo", f"Reading '{path}'")
+    from shapely.errors import ShapelyError
+
     try:
         if is_geoparquet(path):
             return geopandas.read_parquet(path)
@@ -54,5 +56,12 @@ def read_map(path: Path, what: str, merit: Callable[[Any], Any], layer: str | No
                     "another, give geopandas.read_file(path, layer=...), or layer= to Neighbors."
                 )
         return geopandas.read_file(path, layer=layer or next(iter(names), None))
+    except ShapelyError as error:
+        raise InputError(
+            f"Cannot read {what} from '{path}': a shape is damaged ({error})."
+        ) from error
     except (OSError, ValueError, RuntimeError, InputError) as error:
-        raise InputError(f"Cannot read {what} from '{path}': {error}") from error
+        # GDAL would go on to propose a driver's prefix, which no path here can have.
+        is_unknown = "not recognized as" in str(error)
+        cause = "it is damaged, or in no known format of boundaries." if is_unknown else error
+        raise InputError(f"Cannot read {what} from '{path}': {cause}") from error

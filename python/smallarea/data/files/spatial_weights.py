@@ -16,8 +16,8 @@ Linked = dict[str, dict[str, float]]
 def read_weights(path: Path) -> tuple[Linked, bool]:
     """The links, and whether every area is among them."""
     try:
-        first, _, rest = as_utf8(path.read_bytes(), File(path)).decode("utf-8-sig").partition("\n")
-        heading = first.split()
+        lines = as_utf8(path.read_bytes(), File(path)).decode("utf-8-sig").splitlines()
+        heading, rest = "".join(lines[:1]).split(), "\n".join(lines[1:])
         if not heading or not (declared := heading[len(heading) > 1]).isdigit():
             raise InputError("its first line should give the number of areas.")
         if path.suffix.lower() == ".gal":
@@ -54,6 +54,8 @@ def _weighted(text: str, areas: int, path: Path) -> Linked:
             raise InputError(
                 f"line {number:,} ({line[:60]!r}) is not two areas and a weight."
             ) from None
+    if not linked:
+        raise InputError("it has no links. It may be cut short.")
     if silent := {end for ends in linked.values() for end in ends} - set(linked):
         warn(f"In '{path.name}', no link starts from {counted(len(silent), 'area')}. Is it whole?")
     if len(linked) + len(silent) > areas:
