@@ -84,7 +84,7 @@ class Figures:
 
     def noise(self, at: int, parts: Ints) -> float:
         """The variance of each cell's perturbation, if column `at` is the sum of `parts`."""
-        rows = np.count_nonzero(~np.isnan(self.values[:, [at, *parts]]).any(axis=1))
+        rows = int(np.count_nonzero(~np.isnan(self.values[:, [at, *parts]]).any(axis=1)))
         return self.error(at, parts) / max(rows, 1) / (len(parts) + 1)
 
     def is_blend(self, at: int, parts: Ints) -> bool:

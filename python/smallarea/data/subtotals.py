@@ -167,7 +167,9 @@ class _Search(Figures):
         leaves = np.flatnonzero(within & self.is_leaf)
         # A sum that is known stands for its parts, which leaves fewer sets to try.
         heads = np.flatnonzero(within & ~is_part)
-        heads = heads[[at not in self._under(head) for head in heads]] if len(heads) else heads
+        heads = (
+            heads[[at not in self._under(head) for head in heads.tolist()]] if len(heads) else heads
+        )
         tried = [*self._candidates(at, leaves), *self.nearest_of_few(at, heads)]
         tried += self.nearest_of_few(at, leaves) if len(leaves) > len(heads) else []
         found = [
