@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from functools import cache
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
@@ -35,26 +36,29 @@ def shows_sums(values: Floats) -> bool:
     typical, whole = np.abs(sample).mean(axis=0), sample.sum(axis=1, keepdims=True)
     spread = np.sqrt(np.maximum((sample - whole * size / (size.sum() or 1)).var(axis=0), typical))
 
-    def is_near(squares: Floats, parts: Floats | int, bits: float) -> bool:
-        """`squares` has each column's mean squared gap, from a sum that took `bits` to find."""
+    def is_near(squares: Floats, parts: Floats | int, bits: float, free: Any = rows) -> bool:
+        """`squares` has each column's mean squared gap, from a sum that took `bits` to find.
+
+        `free` is its degrees of freedom.
+        """
         near = precision.allowance(typical, parts)
         if precision.counts_units:
             # Unrelated counts differ by their square root at least. Tiny ones must agree exactly.
             near = np.minimum(near, np.maximum(0.8 * (np.sqrt(typical) - 1), 1e-3))
-            near = np.minimum(near, 0.85 * spread * 2 ** -((CERTAIN / 4 + bits) / rows))
+            near = np.minimum(near, 0.8 * spread * 2 ** -((CERTAIN / 4 + bits) / free))
         return bool((squares <= near**2).any())
 
     # A sum's parts are smaller than it is, so one factorization fits each column to all of them.
     order = np.argsort(size)
     fitted = order[: max(rows - 3, 0)]
-    squares = np.full(columns, np.inf)
+    squares, free = np.full(columns, np.inf), np.maximum(rows - np.argsort(order), 1)
     if len(fitted) > 1:
         upper = np.linalg.qr(sample[:, fitted], mode="r")
-        squares[fitted] = np.diag(upper) ** 2 / (rows - np.arange(len(fitted)))
+        squares[fitted] = np.diag(upper) ** 2 / free[fitted]
         squares[order[0]] = np.inf
-    if is_near(squares, columns, CERTAIN / 4 + np.log2(columns)):
+    if is_near(squares, columns, CERTAIN / 4 + np.log2(columns), free):
         return True
-    if len(fitted) == columns:
+    if rows >= columns + 10:
         return False
     # With too few rows for that, parts are sought side by side, a few at a time, or as the rest.
     rest = ((2 * sample - whole) ** 2).mean(axis=0)
