@@ -112,6 +112,18 @@ def test_no_finding_changes_with_a_withheld_direct_figure(tmp_path):
     assert pages[0] == pages[1]
 
 
+def test_suppress_reaches_the_direct_figures_beside_a_model(tmp_path):
+    data = places.area_data().assign(y=lambda x: x["y"] + 50)
+    data.loc[0, ["y", "v"]] = 41.98765, 900
+    fit = places.fay_herriot(data)
+    assert fit.suppress().table["estimate"].notna().all()
+    for suppress in (False, True):
+        fit.write(tmp_path / "a.xlsx", suppress=suppress)
+        sa.report(fit, tmp_path / "a.html", suppress=suppress)
+        for path in tmp_path.iterdir():
+            assert published.holds(published.contents(path)[1], 41.98765) != suppress
+
+
 def test_an_estimate_that_is_as_good_as_direct_is_withheld():
     survey, census = lone_town(5_000)
     fit = sa.nested_error("income ~ x", sa.Survey(survey, area="area"), census)

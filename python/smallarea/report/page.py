@@ -19,7 +19,7 @@ from smallarea.data.read import Source
 from smallarea.report import opening, payload, style, views, wording
 from smallarea.report.contents import Contents
 from smallarea.results.disclosure.messages import Messages, public_job
-from smallarea.results.disclosure.rule import Rule, has_withheld
+from smallarea.results.disclosure.rule import Rule
 from smallarea.results.disclosure.tables import evidence, without_thin_areas
 from smallarea.results.estimates import Estimates
 from smallarea.results.store import load
@@ -216,10 +216,7 @@ def _check(
 def _screened(
     checks: Diagnostics, results: Results, shown: Estimates | None, rule: Rule
 ) -> Diagnostics:
-    is_cut = shown is not None and has_withheld(shown.table)
-    is_stale = is_cut and results.diagnostics is not None
-    is_asked = bool(rule.ratings or rule.min_n) or is_stale
-    tables = evidence(rule, checks.outputs(), is_cut=is_cut and is_asked, is_stale=is_stale)
+    tables = evidence(rule, checks.outputs(), shown, saw_all=results.diagnostics is not None)
     if results.weights is not None:
         for name in {"misfits", "left_out_cells"} & set(tables):
             tables[name] = without_thin_areas(rule, results.weights.fit, tables[name])

@@ -247,7 +247,7 @@ def _by_area(
         test_variance=tested,
         direct_cv=divide(np.sqrt(variance), table["direct"].abs(), variance * np.inf),
         z=(table["direct"] - table["estimate"]) / np.sqrt(tested + table["mse"]),
-        n=records,
+        **({} if np.isnan(records).all() else {"n": np.nan_to_num(records)}),
     )
 
 
@@ -280,7 +280,7 @@ def _check_indicator(
     both = rows.dropna(subset=["estimate", "direct"])
     if both.empty:
         reason = "To check against the survey's direct estimates, give them as direct=."
-        if rows["n"].max() < MIN_RECORDS:
+        if "n" in rows and rows["n"].max() < MIN_RECORDS:
             reason += f" A report uses only those from {MIN_RECORDS} records or more."
         if estimates.method in ("direct", "smooth_variances"):
             reason = "These are the direct estimates, against which others are checked."

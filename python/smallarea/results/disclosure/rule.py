@@ -89,7 +89,8 @@ class Rule:
         # The parts of an MSE tell how far its estimate was shrunk.
         is_shrunk = is_guarded and "shrinkage" in estimates.details
         allowed |= set() if is_cut or is_shrunk else OF_ESTIMATES
-        allowed |= set() if is_cut or is_guarded else OF_SAMPLES
+        is_unfit = self.unfit_direct(shown.details.get("areas"), shown.limits).any()
+        allowed |= set() if is_cut or is_guarded or is_unfit else OF_SAMPLES
         details = {}
         for name, part in shown.details.items():
             if name == "coefficients" and is_guarded and not self._has_rare_category(estimates):
@@ -113,6 +114,14 @@ class Rule:
         """Whether the fitted model would lead back to a figure from too few records."""
         thin = is_thin(exposure.records_of(estimates), self.after(estimates).least)
         return bool(thin.any()) or self._has_rare_category(estimates)
+
+    def unfit_direct(self, areas: pd.DataFrame | None, limits: tuple[float, float]) -> Flags:
+        """The direct figures beside a model's that would have one of the suppressed ratings."""
+        if areas is None or not self.ratings or not {"direct", "direct_variance"} <= set(areas):
+            return np.zeros(0 if areas is None else len(areas), dtype=bool)
+        direct, variance = floats(areas["direct"]), floats(areas["direct_variance"])
+        rated = intervals.rate(intervals.cv(direct, variance), limits, complete=True)
+        return np.isin(rated, self.ratings) & ~np.isnan(direct)
 
     def _has_rare_category(self, estimates: EstimateTable) -> bool:
         covariates, least = estimates.details.get("covariates"), self.after(estimates).least

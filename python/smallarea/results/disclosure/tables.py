@@ -11,7 +11,7 @@ import pandas as pd
 from smallarea.results.disclosure.exposure import is_thin
 from smallarea.results.disclosure.messages import Messages
 from smallarea.results.disclosure.residual_bins import in_bins
-from smallarea.results.disclosure.rule import Rule
+from smallarea.results.disclosure.rule import Rule, has_withheld
 from smallarea.results.table import EstimateTable
 
 Tables = dict[str, pd.DataFrame]
@@ -39,27 +39,31 @@ def released(rule: Rule, result: Any, outputs: Tables | None = None) -> Tables:
 
 def without_thin_samples(rule: Rule, areas: pd.DataFrame) -> pd.DataFrame:
     """The areas as `diagnose` is to see them, so that no finding rests on a withheld figure."""
-    hidden = is_thin(areas["n"], rule.least) | areas["estimate"].isna().to_numpy()
+    hidden = is_thin(areas.get("n", 0), rule.least) | areas["estimate"].isna().to_numpy()
     figures = areas.columns.intersection([*OF_SAMPLE, *OF_MODEL])
     return areas.assign(**{name: areas[name].mask(hidden) for name in figures})
 
 
 def evidence(
-    rule: Rule, outputs: Tables, *, is_cut: bool = False, is_stale: bool = False
+    rule: Rule, outputs: Tables, shown: EstimateTable | None = None, *, saw_all: bool = True
 ) -> Tables:
-    """From the outputs of `diagnose`.
+    """From the outputs of `diagnose`, beside the estimates that are `shown`, if there are any.
 
-    `is_cut` says that estimates are withheld on request, and `is_stale` that the checks saw them.
+    `saw_all` is false for checks that were run without the withheld figures.
     """
+    is_cut = shown is not None and has_withheld(shown.table)
+    is_stale = is_cut and saw_all
+    is_cut &= bool(rule.ratings or rule.min_n) or saw_all
     kept = _only(outputs, "diagnostics", "areas", "bias", "calibration", "tables", "left_out")
     kept |= _only(outputs, "misfits", "left_out_cells")
     if (areas := kept.get("areas")) is not None:
-        # An older file has no sample sizes, but a lone record has no variance.
+        # Where sample sizes are not known, a lone record shows by having no variance.
         is_lone = areas["direct"].notna() & areas["direct_variance"].isna()
         thin = is_thin(areas["n"], rule.least) if "n" in areas else is_lone.to_numpy()
         is_stale |= bool(areas["direct"][thin].notna().any())
-        if thin.any():
-            kept["areas"] = areas[~thin].drop(columns=OF_MODEL, errors="ignore")
+        hidden = thin | rule.unfit_direct(areas, shown.limits if shown else EstimateTable.limits)
+        if hidden.any():
+            kept["areas"] = areas[~hidden].drop(columns=OF_MODEL, errors="ignore")
     if is_stale:
         kept["diagnostics"] = _verdicts_alone(kept["diagnostics"])
     dropped = ["bias", "calibration"] * (is_cut or is_stale) + ["areas"] * is_cut
