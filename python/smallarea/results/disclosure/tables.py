@@ -13,6 +13,7 @@ from smallarea.results.disclosure.messages import Messages
 from smallarea.results.disclosure.residual_bins import in_bins
 from smallarea.results.disclosure.rule import Rule, has_withheld
 from smallarea.results.table import EstimateTable
+from smallarea.runtime.arrays import Flags
 
 Tables = dict[str, pd.DataFrame]
 #: What a model says of each area, and the direct figures beside it.
@@ -39,9 +40,17 @@ def released(rule: Rule, result: Any, outputs: Tables | None = None) -> Tables:
 
 def without_thin_samples(rule: Rule, areas: pd.DataFrame) -> pd.DataFrame:
     """The areas as `diagnose` is to see them, so that no finding rests on a withheld figure."""
-    hidden = is_thin(areas.get("n", 0), rule.least) | areas["estimate"].isna().to_numpy()
+    hidden = _has_thin_sample(rule, areas) | areas["estimate"].isna().to_numpy()
     figures = areas.columns.intersection([*OF_SAMPLE, *OF_MODEL])
     return areas.assign(**{name: areas[name].mask(hidden) for name in figures})
+
+
+def _has_thin_sample(rule: Rule, areas: pd.DataFrame) -> Flags:
+    if "n" in areas:
+        return is_thin(areas["n"], rule.least)
+    # Where sample sizes are not known, a lone record shows by lacking the variance of the others.
+    lacks = areas["direct_variance"].isna().to_numpy()
+    return lacks & areas["direct"].notna().to_numpy() & (rule.least > 1 and not lacks.all())
 
 
 def evidence(
@@ -57,9 +66,7 @@ def evidence(
     kept = _only(outputs, "diagnostics", "areas", "bias", "calibration", "tables", "left_out")
     kept |= _only(outputs, "misfits", "left_out_cells")
     if (areas := kept.get("areas")) is not None:
-        # Where sample sizes are not known, a lone record shows by having no variance.
-        is_lone = areas["direct"].notna() & areas["direct_variance"].isna()
-        thin = is_thin(areas["n"], rule.least) if "n" in areas else is_lone.to_numpy()
+        thin = _has_thin_sample(rule, areas)
         is_stale |= bool(areas["direct"][thin].notna().any())
         hidden = thin | rule.unfit_direct(areas, shown.limits if shown else EstimateTable.limits)
         if hidden.any():
