@@ -9,7 +9,7 @@ import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -112,8 +112,16 @@ def _last_line(command: list[str]) -> Any:
     return json.loads(done.stdout.splitlines()[-1])
 
 
+def table(rows: Sequence[Sequence[Any]]) -> str:
+    """In Markdown, with the first row as the heading."""
+    lines = [rows[0], ["---"] * len(rows[0]), *rows[1:]]
+    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
+
+
 def markdown(rows: list[Row]) -> str:
-    verdicts = {None: "", True: "yes", False: "**no**"}
-    lines = ["| Measure | Result | Target | Met |", "|---|---|---|---|"]
-    lines += [f"| {r.measure} | {r.result} | {r.target} | {verdicts[r.met]} |" for r in rows]
-    return "\n".join(lines)
+    """A target is shown only where it is missed."""
+    misses = [
+        f". **A miss:** the aim is {r.target}" * (r.met is not None and not r.met) for r in rows
+    ]
+    cells = [(row.measure, row.result + miss) for row, miss in zip(rows, misses, strict=True)]
+    return table([("Measure", "Result"), *cells])

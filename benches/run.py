@@ -1,12 +1,13 @@
 """Run the benchmarks, or those named, and print their tables.
 
-With --record, each also replaces its page in docs/benchmarks. A suite is a module of
+With --record, each also replaces its section of a page in docs/benchmarks. A suite is a module of
 benches/suites whose `run()` yields a `Row` for each figure, or text for a table of another shape.
 """
 
 from __future__ import annotations
 
 import itertools
+import re
 import sys
 from importlib import import_module
 
@@ -20,12 +21,23 @@ def section(name: str) -> str:
     """The suite's docstring is its title and then its method."""
     suite = import_module(f"suites.{name}")
     title, _, method = (suite.__doc__ or name).strip().partition("\n")
-    command = f"`make bench ONLY={name}`, on {hardware()}."
-    parts = [f"# {title.rstrip('.')}", method.strip(), command]
+    parts = [f"## {title.rstrip('.')}", method.strip()]
     for are_rows, group in itertools.groupby(suite.run(), lambda item: isinstance(item, Row)):
         items = list(group)
         parts += [markdown(items)] if are_rows else items
-    return "\n\n".join(filter(None, parts))
+    return "\n\n".join(filter(None, [*parts, f"`make bench ONLY={name}`, on {hardware()}."]))
+
+
+def record(name: str, text: str) -> None:
+    """A suite's section runs from its mark to the next one."""
+    mark = f"<!-- suite: {name} -->"
+    for page in PAGES.glob("*.md"):
+        before, found, after = page.read_text().partition(mark)
+        if found:
+            rest = re.search(r"\n<!-- suite: .*", after, re.S)
+            page.write_text(f"{before}{mark}\n{text}\n{rest[0] if rest else ''}")
+            return
+    sys.exit(f"No page in {PAGES} has the line {mark}. Put it where the section belongs.")
 
 
 def main(arguments: list[str]) -> None:
@@ -36,7 +48,7 @@ def main(arguments: list[str]) -> None:
         text = section(name)
         print(text, end="\n\n", flush=True)
         if "--record" in arguments:
-            (PAGES / f"{name}.md").write_text(text + "\n")
+            record(name, text)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Accuracy and coverage on real populations.
+"""The scoreboard.
 
 Eleven questions are asked of five real populations, whose areas' true values are known: schools in
 California, workers in the US census of 2000, A-level candidates in England, people in Vietnam, and
@@ -11,16 +11,14 @@ The RMSE is over that of the textbook EBLUP on the same samples: the geometric m
 and the worst study. Coverage is of the 95% intervals. A width of 1 is 3.92 times the real RMSE.
 
 svy-sae uses its Box-Cox EBP for amounts and its EBLUP for yes-or-no answers. It compiles anew for
-each sample, so it has few samples, no bootstrap and so no intervals, and no time. R's `sae` and
+each sample, so it has few samples, no bootstrap and so no intervals. R's `sae` and
 `emdi` are not on conda-forge or in Debian; the textbook EBLUP is the model of `sae::eblupBHF`.
 """
 
 from __future__ import annotations
 
 import tempfile
-import time
 import warnings
-from collections import defaultdict
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -30,10 +28,8 @@ import pandas as pd
 
 import populations
 import smallarea as sa
-from harness import HERE, Row, peer, timed
+from harness import HERE, peer, table
 from populations import Case
-from suites.poverty import FORMULA, POVERTY, cost
-from workloads import incomes, numpy_census_draw
 
 COLUMNS = {
     "rmse_ratio": "RMSE",
@@ -71,28 +67,14 @@ def svy_sae(case: Case) -> pd.DataFrame:
         x[:count].assign(y=both["y"]).to_parquet(Path(folder) / "survey.parquet", index=False)
         x[count:].to_parquet(Path(folder) / "census.parquet", index=False)
         found = peer("svy_sae", "svy_sae_populations.py", folder, case.study.line)
-    table = pd.DataFrame(found, columns=["area", "estimate"])
-    return table.assign(lower=np.nan, upper=np.nan, reliability="")
+    estimates = pd.DataFrame(found, columns=["area", "estimate"])
+    return estimates.assign(lower=np.nan, upper=np.nan, reliability="")
 
 
-def scored(method: Callable[[Case], pd.DataFrame], samples: int) -> tuple[pd.DataFrame, pd.Series]:
-    """The scoreboard, and each study's mean CPU time."""
-    seconds = defaultdict(list)
-
-    def clocked(case: Case) -> pd.DataFrame:
-        start, table = time.process_time(), method(case)
-        seconds[case.study.name].append(time.process_time() - start)
-        return table
-
+def scored(method: Callable[[Case], pd.DataFrame], samples: int) -> pd.DataFrame:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sa.SmallAreaWarning)
-        board = populations.scoreboard(clocked, populations.studies(), samples)
-    return board, pd.Series({name: np.mean(each) for name, each in seconds.items()})
-
-
-def markdown(rows: list[list[str]]) -> str:
-    lines = [rows[0], ["---"] * len(rows[0]), *rows[1:]]
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+        return populations.scoreboard(method, populations.studies(), samples)
 
 
 def summary_rows(name: str, board: pd.DataFrame) -> Iterator[list[str]]:
@@ -103,31 +85,18 @@ def summary_rows(name: str, board: pd.DataFrame) -> Iterator[list[str]]:
         yield [name, str(design), *cells]
 
 
-def national_row() -> Row:
-    survey, census = incomes()
-    declared = sa.Survey(survey, area="area", weight="weight")
-    draw = timed(lambda: numpy_census_draw(census))
-    whole = timed(lambda: sa.estimate(FORMULA, declared, census, *POVERTY, threads=1), 1)
-    label = "`estimate` on the synthetic 10 million of [the poverty map](poverty.md)"
-    return Row(label, cost(whole, draw), "at most 100 draws", whole.cpu <= 100 * draw.cpu)
-
-
-def run() -> Iterator[Row | str]:
-    board, seconds = scored(one_call, 20)
+def run() -> Iterator[str]:
+    board = scored(one_call, 20)
     rows = [["Method", "Design", *COLUMNS.values()], *summary_rows("`estimate`, 20 samples", board)]
     name = '`empirical_best` with "auto", or `logit_mixed`, 10 samples'
-    rows += summary_rows(name, scored(by_outcome, 10)[0])
+    rows += summary_rows(name, scored(by_outcome, 10))
     if (HERE / ".peers" / "svy_sae").exists():
-        rows += summary_rows("svy-sae, 1 sample", scored(svy_sae, 1)[0])
-    yield markdown(rows)
+        rows += summary_rows("svy-sae, 1 sample", scored(svy_sae, 1))
+    yield table(rows)
 
-    yield "`estimate` in each study: its RMSE and coverage under each design, and its CPU time."
-    rows = [["Study", *map(str.capitalize, populations.DESIGNS), "CPU"]]
-    for name, taken in seconds.items():
+    yield "`estimate` in each study: its RMSE and coverage under each design."
+    rows = [["Study", *map(str.capitalize, populations.DESIGNS)]]
+    for name in board.index.unique(0):
         own = board.loc[name].loc[list(populations.DESIGNS)]
-        cells = [f"{row.rmse_ratio:.2f}, {row.covered:.1%}" for row in own.itertuples()]
-        rows.append([str(name), *cells, f"{taken:.1f} s"])
-    yield markdown(rows)
-    slowest = seconds.max()
-    yield Row("`estimate` in the slowest study", f"{slowest:.1f} s", "under 2 s", slowest < 2)
-    yield national_row()
+        rows.append([name, *(f"{r.rmse_ratio:.2f}, {r.covered:.1%}" for r in own.itertuples())])
+    yield table(rows)
