@@ -99,7 +99,10 @@ def fay_herriot(
     method : str
         How the area variance is estimated: "reml", "ml", "moment", "bayes", or an adjusted
         likelihood that is never zero: "adjusted_reml" or "adjusted_ml" (Li and Lahiri),
-        "adjusted_reml_yl" or "adjusted_ml_yl" (Yoshimori and Lahiri).
+        "adjusted_reml_yl" or "adjusted_ml_yl" (Yoshimori and Lahiri). "moment" solves ``sum(r**2 /
+        (variance + v)) = m - p``. Li and Lahiri multiply the likelihood by the variance, and
+        Yoshimori and Lahiri by ``arctan(sum(shrinkage)) ** (1 / m)``. "bayes" integrates
+        numerically under flat priors, and needs five more sampled areas than coefficients.
     direct : Estimates, optional
         The result of `direct`, in place of `variance` and `n`. The formula's response then names
         one of its indicators, or that indicator's column, and `data` need hold only covariates.
@@ -111,34 +114,49 @@ def fay_herriot(
         none is evidence. By default it follows the indicator in `direct`, and is otherwise normal.
     exposure : str, optional
         Column of trials, people or expected cases. The response is then the number of cases, and
-        the estimate is their rate.
+        the estimate is their rate. With a variance or a margin too, that sets the effective size.
     standard_error, margin_of_error, cv : str, optional
         A column to use in place of `variance`. A CV is a fraction.
     margin_level : float, optional
-        The confidence of the margins of error, such as 0.9.
+        The confidence of the margins of error, such as 0.9. The American Community Survey's mark
+        for a controlled figure, ``*****`` or -555555555, is read as no sampling error. Any other
+        negative error is refused.
     ridge : bool, optional
         Whether three or more coefficients are pulled towards zero, as far as the data leaves them
         in doubt. By default they are with `direct`.
     n : str, optional
         Column of sample sizes, to be shown in the result.
     mse : {"analytic", "jackknife", "bootstrap", "double_bootstrap", "none"}, optional
-        By default it is analytic, or "posterior" with `direct`, a `family` or Bayes's method.
+        By default it is analytic, or "posterior" with `direct`, a `family` or Bayes's method. That
+        is the expected squared error given the data, under the priors of "bayes". The jackknife is
+        Jiang, Lahiri and Wan's, and beyond 1,000 sampled areas deletes 200 groups in turn. The
+        bootstrap is parametric and omits one g3, which the second level of Hall and Maiti restores.
     transform : {"none", "log", "logit", "arcsine"}, optional
-        The scale of the model. Give estimates and variances on their own scale all the same.
+        The scale of the model. Give estimates and variances on their own scale all the same. The
+        delta method carries a column of variances over. "logit" needs rates strictly between 0 and
+        1. `parameters` are on the model's scale, and intervals are made there.
     back_transform : str
         "corrected" gives the expected value, and "naive" inverts the transformation. The log scale
-        also has "crude" and "slud_maiti".
+        also has "crude" and "slud_maiti". The first two have the MSE given the data, which for
+        "naive" includes the bias. "crude" is ``exp(prediction + mse / 2)``, with the MSE
+        ``estimate**2 * mse``. "slud_maiti" is as "corrected", with a second-order MSE averaged over
+        the data. With ML that reproduces R's emdi, whose correction for the variance's bias is
+        twice the usual one.
     shift : float
         Added before logs are taken.
     effective_size : str, optional
         With a `family` or on the arcsine scale, a column of effective sample sizes to use instead
-        of the variances.
+        of the variances. On the arcsine scale the variance is then ``1 / (4 n)``, which rates of 0
+        or 1 need, and angles beyond the first quadrant count as those rates. With `direct`, "n"
+        means its sample sizes.
     covariate_variance : dict, optional
-        For each term that is measured with error, its column of variances; and for a pair of
-        terms, their covariances. The fit is then Ybarra and Lohr's, and the MSE a jackknife.
+        For each term that is measured with error, its column of variances; and for a pair of terms,
+        their covariances. The fit is then Ybarra and Lohr's, and the MSE a jackknife. A pair is
+        written ``"rent, rain"``.
     without_variance : {"refuse", "unsampled"}, optional
         What to do with a direct estimate whose variance is zero or blank. By default it is refused,
-        but one from `direct` is set aside with a warning.
+        but one from `direct` is set aside with a warning. That happens only to an area with one
+        cluster, whose variance you chose not to pool.
     bounds : pair of float, optional
         The range of the indicator, to which estimates and intervals are cut.
     bootstrap : int, optional
@@ -152,6 +170,26 @@ def fay_herriot(
         A row per area, in the order of `data`. `parameters` has `beta`, `area_variance`,
         `family`, `log_likelihood`, `aic`, `bic` and `boundary`; `details` has `coefficients` and
         `areas`.
+
+    Notes
+    -----
+    The criteria use the ordinary likelihood, also after REML, and count the variance as a
+    parameter. Bayesian fits and those with noisy covariates have none. ``details["areas"]`` has
+    `direct`, `direct_variance`, `synthetic`, `effect`, `shrinkage`, the standardized `residual`,
+    `leverage` and `cooks_distance`.
+
+    Every area-level model has these statuses besides "ok". The last three are never rated reliable,
+    nor are the unsampled rows of a fit on the boundary.
+
+    - "unsampled": there is no direct estimate.
+    - "no variance": it had no usable variance, and was set aside.
+    - "fully counted": it has no sampling error, and is kept.
+    - "cut to range": the estimate fell outside the indicator's range, and was moved to its edge
+      with its interval.
+    - "extrapolated": a covariate lies outside the sampled areas' range, by twice that range in an
+      unsampled area or ten times the others' in a sampled one. A warning names it.
+    - "boundary": the effects' variance is zero, so the estimate is the regression's.
+    - "stopped": the search for the parameters or the sampling variances did not converge.
 
     References
     ----------

@@ -103,6 +103,11 @@ def multivariate_fay_herriot(
         A row for each area and response. `parameters` has `beta` (by ``"response:term"``),
         `area_variance` (by response) and `area_correlation`.
 
+    Notes
+    -----
+    ``details["components"]`` holds the factors of the effects' covariance ``L D L'``: each
+    response's variance given those before it, and its loadings on them.
+
     References
     ----------
     Benavent and Morales (2016), Computational Statistics and Data Analysis 94, 372-390.

@@ -107,6 +107,10 @@ def select_covariates(
         Those of the chosen model, whose formula is `parameters["formula"]`.
         `details["selection"]` ranks every candidate that was fitted.
 
+    Notes
+    -----
+    Collinear subsets are passed over. The MSE leaves out the choice itself.
+
     References
     ----------
     Marhuenda, Morales and Pardo (2014), Computational Statistics and Data Analysis 70, 268-280.

@@ -47,6 +47,15 @@ class Neighbors:
     layer : str, optional
         In a file with several, the layer of polygons. By default the one with the column `area`.
 
+    Notes
+    -----
+    It has `areas`, `islands`, `components` and `edges`. Polygons need the `geo` extra, and must
+    touch or overlap: a sliver between two leaves them unlinked.
+
+    An area of a model's data that a list of edges never mentions becomes an island, with a warning.
+    One that any other source lacks is refused. Areas that only the neighbors have are left out,
+    with a warning. Leftovers on both sides are refused, with the nearest spellings.
+
     Examples
     --------
     >>> import smallarea as sa

@@ -65,24 +65,28 @@ class Survey:
     psu : str or list of str, optional
         Column of first-stage clusters, or one for each stage. Codes may repeat across strata.
     fpc : str or list of str, optional
-        Column with each stratum's number of clusters in the population, or its sampling fraction.
-        A list goes on to each cluster's number of units at the next stage. The last stage may be
-        the records themselves, with no column in `psu`.
+        Column with each stratum's number of clusters in the population, or its sampling fraction. A
+        list goes on to each cluster's number of units at the next stage. The last stage may be the
+        records themselves, with no column in `psu`. Values are fractions if none exceeds 1.
     persons : path or frame, optional
         One row for each member of a household. Members share their household's weight, unless
-        `person_weight` gives their own.
+        `person_weight` gives their own. A person whose household is not in `data` is refused. A
+        household may have no persons.
     household : str, optional
         The column of `persons` that holds `id`. By default it has the same name.
     replicates : list of str, or str, optional
         Columns of replicate weights, or a regular expression that matches their whole names.
     replicate_scale : float, list of float or str
         What multiplies the replicates' squared deviations, or "jackknife", "bootstrap", "brr" or
-        "sdr" (successive differences, as in the American Community Survey).
+        "sdr" (successive differences, as in the American Community Survey). For ``R`` replicates
+        those are ``(R - 1) / R``; ``1 / R``, or ``1 / (R - 1)`` about the mean; ``1 / R``; and ``4
+        / R``, which is also Fay's method with a factor of 0.5.
     replicate_center : {"estimate", "mean"}
-        What the replicates' deviations are measured from.
+        What the replicates' deviations are measured from. R's `survey` uses the mean by default.
     lonely_psu : {"zero", "adjust", "average", "certainty", "fail"}
         A stratum with one cluster is measured from zero, or from the mean cluster; is given the
-        other strata's average variance, or none; or is refused.
+        other strata's average variance, or none; or is refused. For a mean the first two agree. A
+        jackknife and reweighting measure "adjust" from zero.
     person_weight : str, optional
         The column of `persons` with each one's own weight. Calibration, replicates and reweighting
         move it in proportion to their household's.

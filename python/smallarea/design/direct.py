@@ -70,9 +70,11 @@ def direct(
         columns too, and a row for each subgroup.
     estimator : {"hajek", "horvitz_thompson"}
         A mean divides the weighted sum by the sum of the weights, or by the known `size`. Given
-        `size`, a Hájek total is that size times the mean.
+        `size`, a Hájek total is that size times the mean. "horvitz_thompson" refuses gaps, which it
+        would count as zeros.
     variance : {"auto", "linearization", "replicates", "poisson"}
         By default, replicates if the survey has them. "poisson" is the sum of ``w (w - 1) z ** 2``.
+        That is R's `sae`, with ``z`` the influence.
     degenerate : {"pooled", "blank", "textbook"}
         The variance of an area with one cluster or no variation, as at a rate of 0 or 1: one
         pooled over the areas, none, or the textbook's zero. `status` marks these rows.
@@ -83,6 +85,21 @@ def direct(
     -------
     Estimates
         ``details["design"]`` has each row's clusters, sum of weights and variances.
+
+    Notes
+    -----
+    ``details["design"]`` has `clusters`, `weight_sum`, `effective_size`, `kish_size` (from the
+    weights alone), `sampling_fraction`, `degrees_of_freedom`, the variances and the `kind` of
+    indicator. The statuses besides "ok" are
+
+    - "one cluster, variance pooled" and "no variation, variance pooled": the pooled variance stands
+      in.
+    - "one cluster" and "no variation": it does not, on request or because there is nothing to pool.
+    - "fixed by design": strata or calibration fix the figure, or everyone was sampled.
+    - "out of range": a Horvitz-Thompson rate exceeds 1, because the weights sum to more than
+      `size`.
+    - "undefined": the area has records but the figure has no value, as with a denominator of zero.
+    - "unsampled": the area has no record with a weight, or for a mean, its subgroup has none.
 
     References
     ----------

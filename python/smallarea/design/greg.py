@@ -58,7 +58,8 @@ def greg(
         As in `synthetic`.
     coefficients : {"pooled", "area"}
         "pooled" fits the whole sample, which gives the modified direct (survey regression)
-        estimator. "area" fits each area's own sample, where it is large enough.
+        estimator. "area" fits each area's own sample, where it is large enough. That takes five
+        clusters for each coefficient, and other areas have the status "pooled coefficients".
     estimator : {"hajek", "horvitz_thompson"}
         Whether an area's weighted residuals are divided by their weights or by its known size.
     variance, threads, executor, progress

@@ -52,11 +52,16 @@ def smooth_variances(
         Covariates, with the areas in the column "area" or else the first.
     blend : float, optional
         Average the function, counted as this many degrees of freedom, with the area's own variance.
+        20 suits samples that range from tiny to large.
 
     Returns
     -------
     Estimates
         The same estimates with new MSEs and intervals.
+
+    Notes
+    -----
+    ``details["variance_function"]`` has ``b``. The synthetic rows of `greg` are left as they are.
 
     References
     ----------

@@ -76,6 +76,13 @@ def synthetic(
     Estimates
         The MSE includes the squared bias, averaged over the areas.
 
+    Notes
+    -----
+    A Parquet census is read a few rows at a time. One of means has a column for every term, as in
+    ``rooms``, ``log(rooms)`` and ``tenure=rent``. A wide table of post-strata may head a category
+    ``rent``, ``tenure_rent`` or ``tenure=rent``. ``parameters["area_variance"]`` is the squared
+    bias. An estimate outside the indicator's range is "cut to range".
+
     References
     ----------
     Rao and Molina (2015), Small Area Estimation, 2nd edition, section 3.2.

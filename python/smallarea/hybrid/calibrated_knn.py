@@ -103,7 +103,8 @@ def calibrated_knn(
     folds : int
         The folds of the cross-validation.
     max_exhaustive : int
-        With more features than this, subsets are searched stepwise.
+        With more features than this, subsets are searched stepwise. That starts from the best
+        single feature or from all of them, and adds or drops one at a time while the loss falls.
     published : bool
         The method as published: ``ties="first"``, ``calibration="lemma"`` and
         ``mse="published"``, with no design weights among the donors.
@@ -111,21 +112,27 @@ def calibrated_knn(
         Whether tied donors share a rank, or the survey's earlier row takes it.
     calibration : {"convex", "ratio", "lemma"}, optional
         The ranks' weights: nearest to equal with none negative, equal, or free of any bound. A
-        ratio closes any gap that they leave.
+        ratio closes any gap that they leave. "ratio" needs one pass over the recipients, where the
+        others may need two.
     mse : {"pooled", "published"}, optional
         Whether each area's squared bias is shrunk towards that of all areas, or taken as found.
     bootstrap : int
         The number of replicates. 0 skips the MSE.
     learners : list, optional
         Models to use in place of the ranks: objects with `fit` and `predict`, or names such as
-        "linear" and "random_forest".
+        "linear" and "random_forest". The other names are "ridge", "logistic", "tree",
+        "gradient_boosting", "boosting" (by histograms, for large surveys), "nearest_neighbors" and
+        "support_vector", and all need scikit-learn. A job may write ``{kind = "random_forest",
+        min_samples_leaf = 20}``. A learner is copied, seeded if it has an unset `random_state`, and
+        given the design weights if its `fit` takes `sample_weight`. It sees categories one-hot, may
+        have `predict_proba`, and is cut to the target's range.
     measurement_error : {"inverse", "regression"}, optional
         Correct the big data's values from the units that are in both sources.
     over_coverage : bool
         Leave out big data records that are not in the census, and count repeated ids once.
     in_scope : str, optional
         A survey column that is 0 for a listed unit found not to belong to the population. Their
-        part of each area's total is estimated and taken out.
+        part of each area's total is estimated and taken out. Their target may be blank.
     membership : {"linked", "em"}
         With "em" there need be no ids, but the survey and the big data need the area and features.
     records : bool
@@ -138,6 +145,18 @@ def calibrated_knn(
     Estimates
         `parameters` has `k`, `features`, `weights` and `integrator`. `details` has the `grid` of
         losses, the `weights`, and each area's `components`.
+
+    Notes
+    -----
+    The indicators are ``total(y)`` and ``mean(y)``, or for a category ``total(y=a)`` and ``y=a``.
+    The status is "observed" where nothing was left to estimate, and "unsampled" where the survey
+    has nobody.
+
+    `parameters` also has `loss`, `scale`, `offset`, `integrator_variance`, `coverage`, the numbers
+    of `donors` and `recipients`, those of strays and repeats, and under EM each record's
+    `membership`. `components` has each area's counts, the three parts of its total and the parts of
+    its MSE. `weights` has the total that each rank alone would impute. The records have each
+    recipient's value or chances, and under EM its `share_missed`.
 
     References
     ----------

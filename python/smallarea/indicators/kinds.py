@@ -40,7 +40,8 @@ class Indicator(ABC):
         What is counted. By default, whichever has the column. With "person", members take their
         household's value.
     skip_missing : bool
-        Leave out the records with a gap. By default a gap is refused.
+        Leave out the records with a gap. By default a gap is refused. A `Total` then covers only
+        the rest, with a warning, unless `direct` has the areas' sizes.
     """
 
     _: KW_ONLY

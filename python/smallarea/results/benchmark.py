@@ -43,9 +43,12 @@ def benchmark(
     target : number, dict, Estimates, path or frame
         One figure; one for each region; `direct` estimates for the nation or the regions; or a
         table with the region, `estimate`, and any of `indicator`, `time` and subgroup columns.
+        Without `region`, a dict is by indicator. Indicators are matched by name, but two lone ones
+        are taken to be the same, and one with no target is left as it is.
     data : path or frame, optional
         One row an area, with the columns `size` and `region`. Where sizes differ by time or by
-        subgroup, it has those columns too.
+        subgroup, it has those columns too. It must cover the same areas as the estimates, and each
+        must have an estimate.
     size : str, optional
         Column of each area's population, or its share of it.
     region : str, optional

@@ -88,6 +88,13 @@ class Estimates(EstimateTable):
         indicator : str or list of str, optional
             Only these. One that does not add up, such as a quantile, is refused.
 
+        Notes
+        -----
+        An area with a blank group is left out, and so is one that is not listed, with a warning.
+        Subgroups and periods are kept apart. A group that needs an area with no estimate is blank,
+        with the status "incomplete". An area-level model's response is taken to be a mean, unless
+        it came from `direct` or `how` says otherwise.
+
         Examples
         --------
         >>> import smallarea as sa
@@ -117,7 +124,8 @@ class Estimates(EstimateTable):
         Parameters
         ----------
         reference : code or "all"
-            One area, or all of them together.
+            One area, or all of them together. Without populations, "all" is the plain mean of the
+            areas, with a warning.
         sizes, size, how, indicator
             As in `aggregate`, which gives the nation's figure.
 
@@ -147,6 +155,12 @@ class Estimates(EstimateTable):
         ----------
         baseline : Estimates or dict
             Another result, or some of these rows, as in ``{"time": 2020}`` or ``{"sex": "male"}``.
+
+        Notes
+        -----
+        Rows are matched by area, indicator and subgroup, and two lone indicators are taken to be
+        the same. A baseline of one period serves every period. One whose only area is "all" serves
+        every area, which sets a direct Gini coefficient against the nation's.
 
         Examples
         --------
@@ -207,6 +221,11 @@ class Estimates(EstimateTable):
 
     def intervals(self, confidence: float) -> Self:
         """The same rows, with intervals at another level, such as 0.9. Later questions keep it.
+
+        Notes
+        -----
+        Each interval is continued on its own scale (Student's, Wilson's, log, logit or arcsine),
+        and any other along the shifted logarithm through the estimate and its ends.
 
         Examples
         --------

@@ -76,7 +76,8 @@ def estimate(
     count : str, optional
         The column of how many units each census record stands for.
     learner : str or regressor, optional
-        Adds a machine learning model of an amount, such as "boosting", to the candidates.
+        Adds a machine learning model of an amount, such as "boosting", to the candidates. It needs
+        scikit-learn.
     constraints : Constraints, optional
         The tables, as a job file gives them. It means the same as `census`.
     threads, executor, progress
@@ -86,6 +87,8 @@ def estimate(
     -------
     Estimates
         ``details["candidates"]`` has each candidate's cross-validated `error` and its `weight`.
+        That is the root mean squared error of a held-out unit. Most of it is noise that no method
+        could predict, so small gaps matter.
 
     Examples
     --------

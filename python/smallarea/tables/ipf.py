@@ -60,11 +60,13 @@ def ipf(
     seed : path, frame, Survey, array or None
         A long table: a column for each variable, and `count`. A cell that it leaves out stays
         empty. With the column `by`, or a level of `geography`, it has a table for each area or
-        group. A survey is cross-tabulated with its weights. None is a flat seed.
+        group. A survey is cross-tabulated with its weights. None is a flat seed. An array may be a
+        SciPy sparse one.
     margins : list, dict or Constraints
         Long tables of any of the seed's variables. One without the column `by` spans areas: those
         of a level that it has, or else all. In a dict by variable, tables may also be wide. With an
-        array, ``{axes: array}``.
+        array, ``{axes: array}``. A dict's values may also be a `Table` or ``{category: count}``. A
+        combination that a long table omits is zero.
     by : str, list of str or int, optional
         The column or the axis of areas. An array that is the seed for all has length one on that
         axis, or lacks it.
@@ -83,7 +85,8 @@ def ipf(
     blanks : {"refuse", "free"}
         What to do with a blank in a margin, such as a suppressed count.
     integer : bool
-        Round to whole numbers that keep the margins. One or two margins are always kept exactly.
+        Round to whole numbers that keep the margins. One or two margins are always kept exactly. A
+        fractional target is rounded up or down.
     random_seed : int
         For that rounding.
     tolerance : float
@@ -100,6 +103,17 @@ def ipf(
     Returns
     -------
     FittedTable
+
+    Notes
+    -----
+    An area's status is judged on its final cells, and any that miss are named in one warning. The
+    error of a margin that spans areas is shared equally among them.
+
+    - "exact": every margin is within `tolerance` of its target.
+    - "empty": the area has nobody.
+    - "relaxed": the margins provably cannot all be met with this seed, or no whole numbers were
+      found that meet them. The first margin of the areas holds, as far as the zeros allow.
+    - "stopped": `max_iterations` ran out, and the table is as the last cycle left it.
 
     Examples
     --------

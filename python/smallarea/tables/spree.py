@@ -92,6 +92,13 @@ def spree(
         The indicators "count" and "proportion" for each area and cell. `details` has `fit` and
         `odds_ratios`. With `truth`, `parameters` has `rmse_count` and `rmse_proportion`.
 
+    Notes
+    -----
+    The sample needs a column for the source's level, or codes for the areas. A unit of the source
+    with no sample has the status "unsampled", and a cell that the margins fix has an MSE of zero.
+    `parameters` has `design_effect`, `odds_ratio_sd` and `odds_sd`, and the last two for the
+    source's units with the prefix ``source_``.
+
     Examples
     --------
     The sample's odds ratio is 9, and the ward is half owners and half motorists.

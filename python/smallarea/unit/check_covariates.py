@@ -52,6 +52,13 @@ def check_covariates(
         `census_sd`; the share of the census `outside` the survey's range; and `status`, which is
         "ok", "mean differs" or "spread differs".
 
+    Notes
+    -----
+    Each sampled unit is compared with the census of its own area, so an uneven allocation of the
+    sample is no difference. Means differ if they are more than 0.2 standard deviations and 4
+    standard errors apart. Spreads differ if one standard deviation is over 3 times the other, with
+    at least 30 sampled units.
+
     Examples
     --------
     The survey has years where the census has months.

@@ -149,6 +149,29 @@ def compare(
     -------
     Comparison
 
+    Notes
+    -----
+    Rows are matched by area, indicator and any other keys, and lone indicators whatever their
+    names. A plain table will do for a result: the keys, `estimate`, and optionally `mse`, `lower`
+    and `upper`.
+
+    A function may take `survey` alone, and for a process pool must pickle, which a lambda does not.
+    A recipe puts any option that is itself called `method` under `options`. An area-level recipe
+    gets the population's area means, with the direct estimate in a column `direct`; areas without a
+    positive variance count as unsampled. The methods' warnings are counted in `notes`, and not
+    raised.
+
+    The scores are over the replicates that gave an area an estimate, each against its own truth.
+
+    - `relative_bias` and `relative_rmse`: the mean error and the root mean squared error, over the
+      mean true value. `absolute_relative_bias` averages the former's size. Against a single
+      `truth`, squares are pooled over areas.
+    - `rmse`, `mean_absolute_error` and `interval_width`: in the indicator's units.
+    - `coverage`: the share of 95% intervals that hold the truth, with its Monte Carlo
+      `coverage_std_error`.
+    - `mse_ratio`: the stated MSE over the actual one.
+    - `estimated`: the share of replicates that gave an estimate.
+
     Examples
     --------
     >>> import pandas as pd
@@ -201,7 +224,7 @@ def _by_name(methods: Any, *more: Any) -> dict[str, Any]:
 
 def _runnable(name: str, method: Any, draw: Any) -> Callable[..., Any]:
     if isinstance(draw, StudyPopulation):
-        is_ours = getattr(method, "__module__", "").startswith("smallarea.")
+        is_ours = str(getattr(method, "__module__", "")).startswith("smallarea.")
         if is_ours and is_method(getattr(method, "__name__", None)):
             method = method.__name__
         if isinstance(method, str | Mapping):

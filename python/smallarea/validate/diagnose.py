@@ -131,6 +131,14 @@ def diagnose(
     -------
     Diagnostics
 
+    Notes
+    -----
+    ``details["bias"]`` has the line and the p-values of both bias tests. ``details["areas"]`` has
+    every figure by area, with the raised variance as `test_variance`. `misfits` has the worst 1,000
+    cells. In `left_out`, `explained` is the R-squared of the areas' shares about each category's
+    overall share. A sample of refits takes evenly spaced areas, at least 20 for a table, until they
+    come to 15% of the fit. A small job is done whole.
+
     Examples
     --------
     >>> import pandas as pd

@@ -63,7 +63,8 @@ def age(
     Parameters
     ----------
     weights : Weights
-        Whole numbers, as from `synthesize`. The survey's persons need `age` in years, and `sex`.
+        Whole numbers, as from `synthesize`. The survey's persons need `age` in years, and `sex`. In
+        a survey without `persons`, each record is a person.
     years : int
         The number of yearly steps.
     mortality, fertility, migration : path, frame or float, optional
@@ -75,7 +76,8 @@ def age(
         For a column of the persons, a table of `from`, `to` and `rate`, by the same conditions.
     align : dict, optional
         For "births", "deaths", "departures", "arrivals" or a column of `transitions`, a table with
-        each year's `total`, by the same conditions. A column's needs `to`, and may have `from`.
+        each year's `total`, by the same conditions. A column's needs `to`, and may have `from`. A
+        total is whole, and holds in every year that its row covers.
     seed : int
     base : int, optional
         The first year. By default the earliest in any table, or else 0.

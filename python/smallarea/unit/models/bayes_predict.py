@@ -112,6 +112,20 @@ def bayes_predict(
     Posterior
         Estimates whose intervals are 95% credible intervals. It can write the copies out.
 
+    Notes
+    -----
+    `mse` is the copies' mean squared distance from the estimate. Under a log, the per-area model's
+    is infinite, so there it is the square of the interval's width over 3.92.
+
+    ``details["convergence"]`` gives each parameter's rank-normalised split R-hat and effective
+    sample size, which is capped at `draws`. `parameters` has the worst of each, and an R-hat above
+    1.05 draws a warning. The per-area model's `details` are only `areas` and `covariates`. It gives
+    no estimate, and the status
+
+    - "too few records", where an area has no more records than terms plus responses;
+    - "collinear", where its sample does not vary in a term as its census does, or is fitted
+      exactly.
+
     Examples
     --------
     With a regression of its own on a constant, a town is centered on its sample's mean.

@@ -86,9 +86,12 @@ def ell(
         For the draws.
     cluster : str, optional
         The census's column of clusters within areas. The survey's are in the same column, or are
-        its `psu`. By default each area is one cluster.
+        its `psu`. By default each area is one cluster. The MSE then leaves out any effect that an
+        area's clusters share. That can be most of the error, so nothing is rated reliable.
     variance_formula : str, optional
-        Predictors of the errors' variance, as in ``"age + tenure"``. By default it is constant.
+        Predictors of the errors' variance, as in ``"age + tenure"``. By default it is constant. The
+        fit is of ``log(e**2 / (A - e**2))``, where ``A`` is 1.05 times the largest squared
+        residual, and the fitted variances are scaled to the residuals' mean square.
     errors : {"normal", "resampled"}
         Where effects and errors come from: a normal distribution, or the survey's residuals.
     finite_population, power, weighted, clustered, interpolate, partial_census, levels, geography

@@ -139,6 +139,18 @@ def empirical_best(
     Estimates
         A row for each area of the census and each indicator.
 
+    Notes
+    -----
+    The scales are ``log(y + shift)``, ``((y + shift) ** power - 1) / power`` and the normal score
+    of the weighted rank. The power maximizes the likelihood from -1 to 2, and is in `parameters`. A
+    simulated value with no inverse gives ``y = -shift``. Under a negative power the model has no
+    finite mean, so ``y + shift`` stops at ten times the survey's largest.
+
+    The wild bootstrap draws residuals from units with similar predictions. Its MSE follows heavy
+    tails, and a spread that changes with the prediction. The estimate is the same.
+
+    The result's other parts, and its statuses, are those of `nested_error`.
+
     Examples
     --------
     Incomes are spread evenly about 4 on the log scale, so half of an unsampled town lies below it.

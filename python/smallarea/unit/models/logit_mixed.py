@@ -112,6 +112,12 @@ def logit_mixed(
     Estimates
         A row for each area of the census and each indicator.
 
+    Notes
+    -----
+    ``details["effects"]`` has the mean and mode of each sampled area's effect in log odds, and
+    ``details["residuals"]`` has Dunn and Smyth's randomised quantile residuals. The rest is as in
+    `nested_error`.
+
     Examples
     --------
     Each town's rate moves from its sample's, 10% or 90%, a little toward the other's.

@@ -116,6 +116,17 @@ def m_quantile(
     Estimates
         A row for each area of the census and each indicator.
 
+    Notes
+    -----
+    ``parameters["beta"]`` is the median line, ``details["lines"]`` has them all, and
+    ``details["effects"]`` has each area's order.
+
+    Shared residuals are widened by ``sqrt(n / (n - 1))`` up to three robust deviations, because a
+    line follows its own sample. Under the log they multiply the fitted values, in the mean too.
+    Means and totals are exact. Other indicators use every pair of unit and residual where those are
+    few, and otherwise a lattice of at least 10,946 pairs, which is right to about 0.001 in a head
+    count.
+
     Examples
     --------
     A mistyped rent gives Elm a sample mean of 211, but hardly moves its estimate.

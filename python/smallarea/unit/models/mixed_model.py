@@ -114,6 +114,14 @@ def mixed_model(
         `parameters["beta"]` has the coefficients. `details["variances"]` has a row for each group
         and term, and `details["random_effects"]` has the effects' modes.
 
+    Notes
+    -----
+    `parameters` also has `log_likelihood` (restricted under REML), `family`, `method`, `draws`, the
+    transform and, with `neighbors`, the spatial share `phi`. In ``details["variances"]`` the
+    errors' group is "Residual". ``details["correlations"]`` has those between a group's terms, and
+    ``details["coefficients"]`` has standard errors, which under weights are a sandwich's. Those of
+    the random effects are given the coefficients.
+
     Examples
     --------
     The towns' means have a variance of 16, of which sampling explains 1. So each town moves a

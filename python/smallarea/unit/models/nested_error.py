@@ -113,6 +113,21 @@ def nested_error(
     Estimates
         A row for each area of the census.
 
+    Notes
+    -----
+    `parameters` has `beta`, `area_variance`, `unit_variance` and `log_likelihood`, on the model's
+    scale. `details` has `coefficients`, up to 5,000 `residuals`, `covariates` (the survey against
+    the census), and `areas`, which sets each estimate beside the direct and the synthetic one.
+
+    Every unit-level model has these statuses besides "ok".
+
+    - "unsampled": the estimate rests on the covariates alone, and its MSE includes the whole
+      variance between areas.
+    - "empty": nobody lives there, so means and rates are NaN.
+    - "undefined": the indicator has no value there, as when every `size` is zero.
+    - "out of range": the model predicts outside the range that the survey shows, such as a negative
+      mean income.
+
     Examples
     --------
     The towns' sample means are 2 and 8, and each is pulled a little towards 5. Oak has no sample.
