@@ -4,7 +4,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 RUST_SOURCES := Cargo.toml Cargo.lock $(shell find rust -name '*.rs' -o -name Cargo.toml)
 
-.PHONY: build demo test lint bench peers wheel check-wheel check-install test-lowest lock
+.PHONY: build demo test lint docs bench peers wheel check-wheel check-install test-lowest lock
 
 build: $(VENV)/.built
 
@@ -32,6 +32,10 @@ lint: build
 	$(BIN)/lint-imports
 	cargo fmt --check
 	PYO3_PYTHON=$(abspath $(BIN)/python) cargo clippy --locked --quiet --all-targets -- --deny warnings
+
+docs: build
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs target/site
+	@echo "Open target/site/index.html"
 
 bench: build
 	$(BIN)/python benches/run.py $(ONLY)

@@ -39,13 +39,31 @@ def saepy(data: pd.DataFrame, weights: np.ndarray | None) -> Callable[[], Answer
     return fit
 
 
+def svy_sae(data: pd.DataFrame, replicates: int) -> Callable[[], Answer]:
+    import polars as pl
+    from svy_sae import AreaLevel
+
+    def fit() -> Answer:
+        mse = {"mse": "bootstrap", "n_reps": replicates, "rstate": 0} if replicates else {}
+        model = AreaLevel(pl.from_pandas(data))
+        found = model.fh("y", x=["x1", "x2"], area="area", variance="variance", **mse).prediction
+        found = sorted(found, key=lambda each: int(each.area))
+        return np.array([each.pred for each in found]), np.array([each.mse for each in found])
+
+    fit()  # Its first call compiles, which is not part of the time.
+    return fit
+
+
 def main(peer: str, model: str, folder: str) -> None:
     warnings.simplefilter("ignore")
     data, weights = pd.read_csv(Path(folder) / "data.csv"), None
     if model == "spatial":
         edges, weights = pd.read_csv(Path(folder) / "edges.csv"), np.zeros((len(data), len(data)))
         weights[edges["from"], edges["to"]] = edges["weight"]
-    fit = {"samplics": samplics, "saepy": saepy}[peer](data, weights)
+    if peer == "svy_sae":
+        fit = svy_sae(data, 200 if model == "bootstrap" else 0)
+    else:
+        fit = {"samplics": samplics, "saepy": saepy}[peer](data, weights)
     start = time.process_time()
     estimate, mse = fit()
     cpu = time.process_time() - start

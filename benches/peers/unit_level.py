@@ -1,4 +1,4 @@
-"""Time samplics' unit-level models: `unit_level.py model folder replicates`. Prints JSON."""
+"""Time a peer's unit-level model: `unit_level.py model folder replicates`. Prints JSON."""
 
 import json
 import sys
@@ -22,30 +22,31 @@ def means(survey: pd.DataFrame, rest: pd.DataFrame, replicates: int) -> dict:
 
 
 def head_count(survey: pd.DataFrame, rest: pd.DataFrame, replicates: int) -> dict:
-    from samplics import EbUnitModel
+    import polars as pl
+    from svy_sae import Indicator, UnitLevel
 
-    def poor(income: np.ndarray) -> np.ndarray:
-        return np.mean(income < LINE, axis=-1)
-
-    model = EbUnitModel(boxcox=0, constant=0)
-    model.fit(survey["income"], survey[TERMS], survey["area"])
-    model.predict(rest[TERMS], rest["area"], poor, DRAWS, show_progress=False)
-    if replicates:
-        model.bootstrap_mse(rest[TERMS], rest["area"], poor, replicates, show_progress=False)
-    return model.area_est
+    found = UnitLevel(pl.from_pandas(survey)).ebp(
+        "income",
+        x=TERMS,
+        area="area",
+        pop_data=pl.from_pandas(pd.concat([survey, rest])[["area", *TERMS]]),
+        transformation="log",
+        indicators=Indicator.POVERTY_HEADCOUNT,
+        threshold=LINE,
+        n_mc=DRAWS,
+        n_reps=replicates,
+        rstate=0,
+    )
+    return {int(each.area): each.pred for each in found.prediction}
 
 
 def main(model: str, folder: str, replicates: str) -> None:
     warnings.simplefilter("ignore")
-    import samplics  # noqa: F401  (not part of the time)
-
     survey, rest = (pd.read_csv(Path(folder) / f"{name}.csv") for name in ("survey", "rest"))
-    start = time.process_time()
-    try:
+    # The first call imports and compiles, which is not part of the time.
+    for _ in range(2):
+        start = time.process_time()
         found = {"means": means, "head_count": head_count}[model](survey, rest, int(replicates))
-    except Exception as error:
-        print("\n" + json.dumps({"error": f"{type(error).__name__}: {error}"[:80]}))
-        return
     estimates = [float(found[area]) for area in sorted(found)]
     print("\n" + json.dumps({"cpu": time.process_time() - start, "estimates": estimates}))
 

@@ -1,4 +1,4 @@
-"""Dynamic ageing of a nation.
+"""Dynamic ageing.
 
 Ten years for 20 million synthetic persons in 30,000 areas, with deaths by age and sex, births,
 departures and arrivals by age, and one column of transitions. The baseline is a vectorised NumPy

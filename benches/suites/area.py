@@ -1,9 +1,9 @@
-"""Speed and memory of the area-level models.
+"""Area-level models.
 
 Times are CPU seconds with BLAS on one thread, from labeled frames to the finished table with its
 analytic MSE. Memory is the peak of a whole fresh process. The data is `workloads.lattice`, with
 queen neighbors and rho = 0.7, or synthetic data of the same form. Peers run at their defaults, on
-sizes that they can finish.
+sizes that they can finish. svy-sae 0.4.1 is timed on a second call, after it has compiled.
 """
 
 from __future__ import annotations
@@ -51,12 +51,8 @@ def plain_rows() -> Iterator[Row]:
         "The same, over 100,000 areas", f"{more / less:.1f} times", "linear", more < 15 * less
     )
     country = independent(35_000)
-    for name, options in {
-        "Bayes": {"method": "bayes"},
-        "200 bootstrap replicates": {"bootstrap": 200},
-    }.items():
-        cpu = timed(lambda options=options: plain(country, threads=1, **options), 1).cpu
-        yield Row(f"Fay-Herriot, 35,000 areas, {name}", f"{cpu:.2f} s")
+    cpu = timed(lambda: plain(country, threads=1, method="bayes"), 1).cpu
+    yield Row("Fay-Herriot, 35,000 areas, Bayes", f"{cpu:.2f} s")
 
 
 def country() -> dict[str, float]:
@@ -109,7 +105,7 @@ def spatial_rows() -> Iterator[Row]:
 
 def against(name: str, model: str, side: int, ours: Callable[..., sa.Estimates]) -> Row:
     data, edges = lattice(side)
-    measure = f"{name}, {model}, {len(data):,} areas"
+    measure = f"{name.replace('_', '-')}, {model}, {len(data):,} areas"
     one_thread = mock.patch.dict(os.environ, OPENBLAS_NUM_THREADS="1")
     with tempfile.TemporaryDirectory() as folder, one_thread:
         data.to_csv(Path(folder) / "data.csv", index=False)
@@ -131,5 +127,9 @@ def run() -> Iterator[Row]:
     yield from plain_rows()
     yield from spatial_rows()
     yield against("samplics", "plain", 20, lambda data, _: plain(data))
+    yield against("svy_sae", "plain", 185, lambda data, _: plain(data))
+    yield against(
+        "svy_sae", "bootstrap", 185, lambda data, _: plain(data, bootstrap=200, threads=1)
+    )
     yield against("saepy", "plain", 40, lambda data, _: plain(data))
     yield against("saepy", "spatial", 40, lambda data, edges: spatial(data, edges, threads=1))

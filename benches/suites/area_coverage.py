@@ -1,9 +1,9 @@
-"""Coverage of the area-level models' 95% intervals.
+"""Area-level models.
 
 Each replicate is drawn afresh from the model that is fitted: 64 areas on a lattice (49 areas by 5
 periods for panels), with sampling variances from 0.3 to 1.7 times the variance of the effects, and
 every sixth area unsampled. Fits that land on a boundary are counted like any other. "MSE ratio" is
-the mean estimated MSE over the mean squared error. The target is 92-97% in both kinds of area.
+the mean estimated MSE over the mean squared error.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""From a survey to an area-level model, on real populations.
+"""Area-level models.
 
 Each of the 11 studies in `benches/populations.py` is sampled 10 times under each design. `direct`
 is followed by `fay_herriot` on the covariates' area means, with every default. The RMSE is over

@@ -1,6 +1,6 @@
-"""Coverage of the answers to questions about several areas, for the area-level models.
+"""Questions to area-level models.
 
-The countries, surveys and targets are those of [the same study of other methods](questions.md).
+The countries and surveys are those of [the study above](#questions-about-several-areas).
 Each model is given the result of `direct` and the areas' means of two covariates. The what-if is a
 second fit, to the same people's incomes after a payment and a tax. For the spatial models, areas
 lie on a lattice of 12 by 8, whose columns are the regions, and gain a spatially correlated effect.

@@ -1,4 +1,4 @@
-"""How often the diagnostics raise a doubt.
+"""Diagnostics.
 
 Each of 200 synthetic data sets has 100 areas along a line, and is fitted by Fay-Herriot. In the
 first column the model is true, so a doubt is a false alarm, and about 1% is intended. In the second

@@ -1,4 +1,4 @@
-"""IPF beside humanleague and ipfn.
+"""IPF.
 
 Times are CPU seconds on one thread, for the whole call with its checks. humanleague stops at an
 absolute error of 1e-8, so `sa.ipf` and ipfn get the relative tolerance that guarantees as much.

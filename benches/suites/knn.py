@@ -1,4 +1,4 @@
-"""Calibrated kNN and matching: speed and memory.
+"""Calibrated kNN and matching.
 
 Searches find the 5 nearest of 10,000 donors for 1 million recipients on 6 continuous features, with
 the time to build the index included. Ours uses the Hassanat distance, and the peers the Manhattan.

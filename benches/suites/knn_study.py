@@ -1,4 +1,4 @@
-"""Calibrated kNN against Fay-Herriot and the logit mixed model.
+"""Calibrated kNN, after Tam and Sharmeen.
 
 Tam and Sharmeen's study, over 100 simple random samples from each of two fixed populations. The
 figures are for area totals, averaged over areas. The relative root MSE is the true one, over areas
@@ -151,7 +151,7 @@ def run() -> Iterator[str | Row]:
     for study in studies():
         scores = study.scores()
         lines = [
-            f"## {study.title}\n",
+            f"### {study.title}\n",
             "| Big data | Method | Mean absolute error | Relative root MSE | Coverage | Width |",
             "|---|---|---|---|---|---|",
         ]

@@ -1,4 +1,4 @@
-"""Speed of the mixed-model engine.
+"""Mixed models.
 
 The data is synthetic: records in random order, with four covariates and effects for areas and for
 clusters within them. Times are CPU seconds on one thread, from arrays of codes to the fitted
@@ -7,10 +7,10 @@ for the binomial family. GPBoost's time is that of the quickest of its solvers.
 
 BYM2 runs from labeled frames to the finished table, with its intervals and joint errors, on the map
 of `workloads.lattice`, with 5 to 60 trials an area. Its unit of time is the factorization of the
-[spatial benchmark](area.md), and its memory is the peak of a whole fresh process. Faint effects
-cost most, because their variance is barely told from zero. The penalized-complexity prior then
-leans towards no effect, and intervals are too narrow: on 30 maps of 900 areas with effects as hard
-to detect, they cover 88% on average, and from 67% to 99%.
+[spatial benchmark](#area-level-models), and its memory is the peak of a whole fresh process. Faint
+effects cost most, because their variance is barely told from zero. The penalized-complexity prior
+then leans towards no effect, and intervals are too narrow: on 30 maps of 900 areas with effects as
+hard to detect, they cover 88% on average, and from 67% to 99%.
 """
 
 from __future__ import annotations

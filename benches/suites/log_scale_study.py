@@ -1,4 +1,4 @@
-"""The simulation study of Zainuddin, Notodiputro and Sadik (2015), rerun.
+"""The log scale, after Zainuddin, Notodiputro and Sadik.
 
 25 areas on a lattice with queen neighbors, and log y = 12.7451 + 0.02111 x + v + e, where x is
 normal with mean 10 and variance 1.34, v is SAR with rho = 0.77 and innovation variance 2, and e has

@@ -1,4 +1,4 @@
-"""Accuracy and coverage of `mixed_model`.
+"""Mixed models.
 
 Each row is 60 synthetic populations of 36 areas, with 12 villages of 25 people in each, and a
 survey of about 20 people an area that misses every sixth area. The clustered surveys visit three

@@ -1,17 +1,20 @@
-"""Speed and memory of poverty mapping.
+"""Poverty mapping.
 
 The data is `workloads.incomes`: a synthetic census of 10 million people in 2,000 areas, and a
 survey of 30,000. A time runs from labeled frames to the finished table, checks included, in CPU
 seconds with BLAS on one thread. A "draw" is the time of one `workloads.numpy_census_draw` on the
 same census; the textbook bootstrap needs 10,000 of them. Every MSE has 200 replicates unless the
 row says otherwise. Rows marked "a tenth" have a tenth of the people, the areas and the sample.
-The gain from two threads on the whole census is the median of 20 pairs of runs.
+The gain from two threads on the whole census is the median of 20 pairs of runs. Peers are timed
+on a second call, and svy-sae 0.4.1 makes 50 draws. The EB predictor of samplics fails at its
+defaults.
 """
 
 from __future__ import annotations
 
 import tempfile
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -119,33 +122,29 @@ def peer_rows() -> Iterator[Row]:
     rest, logs = census.drop(index=survey.index), survey.assign(income=np.log(survey["income"]))
 
     def head_count(replicates: int) -> sa.Estimates:
-        return best(survey, rest, POVERTY[0], census_has_sample=False, bootstrap=replicates)
+        return best(survey, census, POVERTY[0], bootstrap=replicates, threads=1)
+
+    def means(_: int) -> sa.Estimates:
+        return sa.nested_error(FORMULA, sa.Survey(logs, area="area"), census)
 
     cases = {
-        "EBLUP of means": (
-            "means",
-            0,
-            lambda: sa.nested_error(FORMULA, sa.Survey(logs, area="area"), census),
-        ),
-        "head count, no MSE": ("head_count", 0, lambda: head_count(0)),
-        "head count, 10 replicates": ("head_count", 10, lambda: head_count(10)),
+        "samplics, EBLUP of means": ("samplics", means, 0),
+        "svy-sae, head count, no MSE": ("svy_sae", head_count, 0),
+        "svy-sae, head count, 50 replicates": ("svy_sae", head_count, 50),
     }
     with tempfile.TemporaryDirectory() as folder:
         survey.to_csv(Path(folder) / "survey.csv")
         rest.to_csv(Path(folder) / "rest.csv")
-        for label, (model, replicates, work) in cases.items():
-            theirs, ours = peer("samplics", "unit_level.py", model, folder, replicates), timed(work)
-            if theirs is None:
-                result = "samplics is not installed"
-            elif "error" in theirs:
-                result = f"{ours.cpu:.2f} s; samplics stops with {theirs['error']}"
-            else:
+        for label, (name, model, replicates) in cases.items():
+            theirs = peer(name, "unit_level.py", model.__name__, folder, replicates)
+            ours, result = timed(partial(model, replicates)), "not installed"
+            if theirs is not None:
                 gap = np.abs(ours.value.table["estimate"] - theirs["estimates"]).max()
                 result = (
-                    f"{ours.cpu:.2f} s against {theirs['cpu']:.2f} s, "
+                    f"{theirs['cpu']:.2f} s against our {ours.cpu:.2f} s, "
                     f"{theirs['cpu'] / ours.cpu:.0f} times; estimates within {gap:.1g}"
                 )
-            yield Row(f"Against samplics on 25,000 people: {label}", result)
+            yield Row(f"25,000 people: {label}", result)
 
 
 def run() -> Iterator[Row]:

@@ -1,4 +1,4 @@
-"""Coverage and accuracy of poverty maps.
+"""Poverty maps.
 
 The data is `workloads.incomes`, a synthetic census that follows the nested-error model in logs, and
 the poverty line is 8,000. Each estimate is scored against the census that its survey was drawn

@@ -1,11 +1,11 @@
-"""Coverage of the answers to questions about several areas.
+"""Questions about several areas.
 
-Each sample is of a new synthetic country: 96 areas of 400 people, in 8 regions. The survey takes
-16 people in every area; or 25 in one area in four; or 5 in each of 384 villages, which fall in
-the areas by chance. Figures are the percentage of 95% intervals that cover the truth, with a
-target of 92-97%, and at least 92% for ranks. "Above at 0.9" is the percentage that are truly above
-the median area, among those to which `exceeds` gives 0.85-0.95. The nation has one interval a
-sample, so its figure is the roughest. The what-if is a payment and a tax.
+Each sample is of a new synthetic country: 96 areas of 400 people, in 8 regions. The survey takes 16
+people in every area; or 25 in one area in four; or 5 in each of 384 villages, which fall in the
+areas by chance. Figures are the percentage of 95% intervals that cover the truth. Those of ranks
+are meant to cover more. "Above at 0.9" is the percentage that are truly above the median area,
+among those to which `exceeds` gives 0.85-0.95. The nation has one interval a sample, so its figure
+is the roughest. The what-if is a payment and a tax.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""Coverage of reweighted estimates.
+"""Reweighting.
 
 The share of the 35,000 areas of `workloads.nation` whose true mean income lies in the 95% interval
 from `reweight` with default options, for five seeds. Most areas have no sample, and few have two

@@ -1,9 +1,10 @@
-"""Reweighting with each area's own sample, on real populations.
+"""Reweighting with each area's own sample.
 
 Each of the studies in `benches/populations.py` is sampled 10 times under each design. A covariate
 is given only as a table of its categories, or of its quartiles. The RMSE is over that of the
 textbook unit-level EBLUP, which has the covariates' exact means, and is averaged geometrically over
-the studies. The questions are put to the synthetic country of [questions](questions.md), 40 times.
+the studies. The questions are put to the synthetic country of [the
+questions](coverage.md#questions-about-several-areas), 40 times.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""The cost of joint errors, and of the questions, for a reweighted nation.
+"""Joint errors and questions.
 
 `workloads.nation`: 35,000 areas, 20,000 records and 60 cells. Times are CPU time on one thread, as
 shares of that of `estimate`. Memory is what the result holds for its errors. The regions are 350

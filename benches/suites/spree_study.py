@@ -1,4 +1,4 @@
-"""Car ownership by tenure in every ward: the sources of the interaction compared.
+"""Cross-tables, after Simpson and Tranmer.
 
 The design is that of Table 2 in Simpson and Tranmer (2005), on a synthetic country of
 9,363 wards, 253 districts and 26 ward types (`benches/ward_country.py`). A 2% sample informs the

@@ -1,4 +1,4 @@
-"""Rates, M-quantiles and Bayesian copies on a full census.
+"""Rates, M-quantiles and Bayesian prediction.
 
 `workloads.incomes`: a synthetic census of 2 million people in 400 areas, and a survey of 6,000.
 Each method runs on one thread, from the frames to the finished table. Its CPU time is also given in

@@ -1,8 +1,9 @@
-"""Rates, M-quantiles and Bayesian prediction against known truth.
+"""Rates, M-quantiles and Bayesian prediction.
 
 Each replicate is a new synthetic population and survey from `workloads.incomes`, with its 15
 sampled people to an area. Coverage is the share of areas whose 95% interval holds the truth, over
-all replicates. The MSE ratio is the stated MSE over the actual one.
+all replicates, with a standard error of about half a point. The MSE ratio is the stated MSE over
+the actual one.
 
 "Real outliers" gives 3% of the population an extra normal error of deviation 3 in log income, and
 estimates mean log income. "Heavy outliers" does the same with 5% and a deviation of 5. "Recording
@@ -10,7 +11,8 @@ errors" multiplies 1% of the survey's incomes by 100, leaves the population alon
 mean income.
 
 The per-area model fits five terms to each area's few people, which is too few for figures that
-depend on the spread. Its results say so.
+depend on the spread. Its results say so. Under a log its MSE is infinite, so only its coverage is
+given.
 """
 
 from __future__ import annotations
@@ -74,10 +76,9 @@ def study(methods: dict[str, Any], change: Change, figures: Any, replicates: int
 
 def coverage_rows(scores: pd.DataFrame, setting: str = "") -> Iterator[Row]:
     for row in scores.dropna(subset="coverage").itertuples():
-        result = (
-            f"coverage {row.coverage:.1%} (standard error {row.coverage_std_error:.1%}), "
-            f"MSE ratio {row.mse_ratio:.3g}, RMSE {row.rmse:,.4g}"
-        )
+        result = f"Covers {row.coverage:.1%}"
+        if "per area" not in row.method:
+            result += f"; MSE ratio {row.mse_ratio:.2f}; RMSE {row.rmse:,.4g}"
         measure = f"{setting}{row.method}, {row.indicator}"
         yield Row(measure, result, "92-97%", bool(0.92 <= row.coverage <= 0.97))
 

@@ -58,7 +58,7 @@ def name_page(name: str) -> str:
 
 
 def index_page() -> Iterator[str]:
-    yield "# Python reference\n\nEvery name is reached as `sa.NAME`, after `import smallarea as sa`.\n"
+    yield "# Python reference\n\nEach name is `sa.NAME`, after `import smallarea as sa`.\n"
     pages = []
     for title, packages in GROUPS.items():
         yield f"## {title}\n\n| Name | What it is |\n|---|---|"

@@ -47,7 +47,9 @@ class Table:
         "columns" for a table with a column an area, whose first columns hold the categories.
     categories : list or dict, optional
         The only categories to read, by heading. ``{heading: category}`` renames them too, and adds
-        up those given one name. For a cross-table, one for each column to choose from.
+        up those given one name. For a cross-table, one for each column to choose from. A category
+        can be named by its heading in any heading row, or by one part of a long heading: "Owned
+        outright" finds "Tenure: Owned: Owned outright; measures: Value".
     drop : list, optional
         Columns or categories to leave out.
     drop_areas : list, optional

@@ -160,7 +160,7 @@ def calibrated_knn(
 
     References
     ----------
-    Tam and Sharmeen, A calibrated data-driven approach for small area estimation using big data.
+    Tam and Sharmeen (2024), Australian and New Zealand Journal of Statistics 66.
 
     Examples
     --------

@@ -38,7 +38,7 @@ class File:
     header : int or list of int, optional
         The line with the column names, counting from 1. The cells of several lines are joined.
     footer : int, optional
-        How many rows at the end are not data, blank ones aside.
+        How many rows at the end are not data, blank ones aside. 0 keeps all.
     sheet : str or int, optional
         A workbook's sheet, by name or counting from 1.
     member : str, optional
@@ -59,6 +59,12 @@ class File:
         Keep a row that looks like the total of the others.
     keep_case : bool
         Keep labels apart that differ only in letter case.
+
+    Notes
+    -----
+    An option that the format cannot use is refused. In Parquet, Stata and other typed files,
+    `decimal` and `missing` also turn a column of text into numbers, if it has such marks. A
+    `missing` value such as 999.9 matches in single precision too.
 
     Examples
     --------
