@@ -19,7 +19,8 @@ extensions = [
 default_role, highlight_language = "literal", "python"
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
 autodoc_typehints, autodoc_member_order, autodoc_preserve_defaults = "none", "bysource", True
-napoleon_google_docstring, napoleon_use_ivar, napoleon_use_rtype = False, True, False
+napoleon_google_docstring = napoleon_use_param = napoleon_use_rtype = smartquotes = False
+napoleon_use_ivar = True
 add_module_names, toc_object_entries_show_parents = False, "hide"
 bibtex_bibfiles, bibtex_default_style = ["site/bibliography.bib"], "plain"
 html_theme, html_title, html_math_renderer = "furo", f"smallarea {release}", "mathml"

@@ -16,13 +16,19 @@ from smallarea import __all__ as public_names
 NAME = re.compile(r"sa\.(\w+(?:\.\w+)?)(?:\(.*)?|([a-z]+_\w+|[A-Z][a-z]\w+(?:\.\w+)?)")
 
 
+def mathml(node: nodes.Element, is_block: bool) -> str:
+    # Without the empty group, docutils would put an accented letter's subscript under it.
+    tex = re.sub(r"\\(hat|bar) (\w)_", r"{\\\1{\2}{}}_", node.astext())
+    return tex2mathml(tex, as_block=is_block)
+
+
 def inline_math(writer: Any, node: nodes.math) -> None:
-    writer.body.append(tex2mathml(node.astext(), as_block=False))
+    writer.body.append(mathml(node, is_block=False))
     raise nodes.SkipNode
 
 
 def block_math(writer: Any, node: nodes.math_block) -> None:
-    writer.body.append(f'<div class="math">{tex2mathml(node.astext(), as_block=True)}</div>')
+    writer.body.append(f'<div class="math">{mathml(node, is_block=True)}</div>')
     raise nodes.SkipNode
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import json
+import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -37,6 +38,14 @@ METHODS_OF = {"Survey": "jackknife", "Neighbors": "matrix"} | dict.fromkeys(
     ["Estimates", "Weights", "AgedPopulation", "Matches", "FittedTable", "Posterior", "Comparison"],
     "",
 )
+#: What a job writes for each type of argument.
+VALUES = {
+    **dict.fromkeys(["Source", "PathLike"], "a file"),
+    **dict.fromkeys(["Sequence", "list", "tuple"], "a list"),
+    **dict.fromkeys(["Mapping", "dict"], "a table"),
+    **dict.fromkeys(["Estimates", "Weights"], "a step"),
+    **{"str": "text", "int": "a whole number", "float": "a number", "bool": "true or false"},
+}
 #: A job sets these once, with its top keys `threads` and `scheduler`.
 NOT_OPTIONS = ("self", "threads", "executor", "progress")
 
@@ -78,8 +87,9 @@ def keys_of(function: Callable[..., Any], skipped: tuple[str, ...] = ()) -> Iter
             continue
         default = "**required**" if each.default is each.empty else toml(each.default)
         values = ", ".join(filter(None, map(toml, listed.get(name, ()))))
-        is_table = "Source" in str(each.annotation)
-        rows.append(f"| `{name}` | {default} | {values or 'A file' * is_table} |")
+        words = re.findall(r"\w+", re.sub(r"\[.*\]", "", str(each.annotation)))
+        kinds = ", ".join(dict.fromkeys(VALUES[word] for word in words if word in VALUES))
+        rows.append(f"| `{name}` | {default} | {values or kinds.capitalize()} |")
     yield from ["| Key | Default | Takes |", "|---|---|---|", *rows, ""] if rows else []
 
 
@@ -93,7 +103,10 @@ def jobs_page() -> Iterator[str]:
     yield "the Python argument of its name does.\n\n## Methods\n"
     for entry in entries():
         tables = [f"`[{name}]`" for name in SHARED_INPUTS if name in entry.parameters]
-        tables += ["`[[indicators]]`"] * ("indicators" in entry.parameters)
+        result = inspect.signature(entry.function).return_annotation
+        is_estimated = result in ("Weights", "AgedPopulation")
+        tables += ["`[[indicators]]`"] * (is_estimated or "indicators" in entry.parameters)
+        tables += ["`[estimate]`"] * is_estimated
         reads = f"It reads {', '.join(tables)}. " * bool(tables)
         yield f'### {entry.name}\n\n`method = "{entry.name}"` calls `sa.{entry.name}`. {reads}'
         yield "Under `[options]`:\n"
