@@ -245,6 +245,8 @@ def _answer(question: Question, fits: list[Any], seed: int) -> Estimates:
         "the spread between their estimates. So it includes the choice among them. It assumes that "
         "the census is exact."
     )
+    if len(tried) == 1:
+        note = results[0].uncertainty
     chosen = {
         "method": "estimate",
         "uncertainty": " ".join([_choice(table), *question.notes, note]),
