@@ -1,9 +1,13 @@
 """Settings for every test, the doctests included."""
 
 import os
+import signal
+from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, Phase, settings
+
+SOURCE = Path(__file__).parent / "python"
 
 settings.register_profile(
     "seeded",
@@ -15,6 +19,15 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+# A shell starts a background job deaf to Ctrl-C, and the tests that press it would wait for ever.
+signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def pytest_ignore_collect(collection_path):
+    """Only modules with examples are searched: `cli.pending.UNKNOWN` raises if it is inspected."""
+    if collection_path.suffix == ".py" and collection_path.is_relative_to(SOURCE):
+        return b">>>" not in collection_path.read_bytes() or None
 
 
 @pytest.hookimpl(wrapper=True)
