@@ -18,6 +18,7 @@ from smallarea.results.estimates import Estimates
 from smallarea.results.intervals import NORMAL_QUANTILE
 from smallarea.runtime.arrays import Floats, divide
 from smallarea.runtime.errors import warn
+from smallarea.runtime.frames import widened
 
 #: Rows with these statuses are never rated reliable.
 DOUBTS = ("extrapolated", "stopped", "boundary")
@@ -53,7 +54,7 @@ def report(parts: Sequence[Part], design: Design, method: str, complete: bool = 
         method=method,
         uncertainty=fitted.uncertainty,
         parameters=fitted.parameters | {"family": parts[0][0].family},
-        details={**fitted.details, "areas": keys.assign(**flat)},
+        details={**fitted.details, "areas": widened(keys, **flat)},
         bounds={name: limits for name, limits in bounds.items() if limits != UNBOUNDED},
         complete=complete,
         doubts=DOUBTS

@@ -41,7 +41,8 @@ def text_of(label: Any) -> str:
     """
     if isinstance(label, float | np.floating) and float(label).is_integer():
         return str(int(label))
-    return _WHOLE.sub(r"\1", str(label).strip())
+    text = str(label).strip()
+    return whole[1] if (whole := _WHOLE.match(text)) else text
 
 
 def loosely(text: str) -> str:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from smallarea.runtime.arrays import Flags, Floats, Ints, divide, floats, u32
-from smallarea.runtime.groups import summing
+from smallarea.runtime.groups import distinct, summing
 
 if TYPE_CHECKING:
     from scipy import sparse
@@ -45,7 +45,7 @@ class Sampling:
     def of(cls, stratum: Ints, cluster: Ints, lonely: Lonely = "zero") -> Sampling:
         """One stage with replacement, from each record's codes. Cluster codes nest in strata."""
         width = int(cluster.max()) + 1
-        pairs, cluster = np.unique(stratum.astype(np.int64) * width + cluster, return_inverse=True)
+        pairs, cluster = distinct(stratum.astype(np.int64) * width + cluster)
         return cls(u32(cluster), u32(pairs // width), np.ones(int(stratum.max()) + 1), lonely)
 
     @classmethod
@@ -132,6 +132,13 @@ class Sampling:
         if self.lonely == "adjust":
             return by_cluster, into_strata @ terms
         return by_cluster, into_strata @ by_cluster
+
+    def loadings(self, terms: sparse.sparray) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """`roots` with a row for each total. Summed along rows, the strata stay in the cache."""
+        into_clusters, into_strata = self._summers
+        by_cluster = (into_clusters @ terms).T.tocsr()
+        summed = terms.T.tocsr() if self.lonely == "adjust" else by_cluster
+        return by_cluster, summed @ into_strata.T.tocsr()
 
     @cached_property
     def _summers(self) -> tuple[sparse.csr_array, sparse.csr_array]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import zip_longest
@@ -310,6 +310,8 @@ class Survey:
             if scale is not None:
                 raise InputError("replicate_scale= needs replicates=, the replicate columns.")
             return None
+        if not isinstance(names, Iterable):
+            raise InputError(f"replicates= names the columns of replicate weights, not {names!r}.")
         if isinstance(names, str):
             try:
                 pattern = re.compile(names)
@@ -344,7 +346,7 @@ class Survey:
     def _take_unplaced(self) -> pd.DataFrame:
         """Remove the records of zero weight that have no area, stratum or cluster."""
         design = [name for name in (self.area, self.strata, self.psu, self.fpc) if name is not None]
-        gaps = self.data[design].isna().any(axis=1).to_numpy()
+        gaps = np.any([self.data[name].isna().to_numpy() for name in design], axis=0)
         if self.weight is None or not gaps.any():
             return self.data[:0]
         gaps = gaps & (numbers(self.data, self.weight, "the survey", gaps=True) == 0)

@@ -8,7 +8,6 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import is_list_like
 from scipy import sparse
 
 from smallarea.data.census import Census
@@ -32,7 +31,8 @@ from smallarea.results.factors import Factors, diagonal, fingerprint, one_each
 from smallarea.results.joint import JointErrors, mapped
 from smallarea.results.pairing import sample_fingerprints
 from smallarea.runtime.arrays import Floats
-from smallarea.runtime.errors import InputError
+from smallarea.runtime.errors import InputError, one_or_more
+from smallarea.runtime.frames import widened
 
 Model = Literal["regression", "ratio", "poststratified"]
 
@@ -51,7 +51,7 @@ def read_inputs(
 ) -> tuple[Auxiliary, list[RatioMeasure], list[Level]]:
     """The covariates, the means and totals to estimate, and the coarser levels."""
     terms, measures = _terms_and_measures(formula, survey, indicators)
-    names: Any = None if levels is None else list(levels) if is_list_like(levels) else [levels]
+    names: Any = None if levels is None else one_or_more(levels)
     own = [name for name in names or [] if name != WHOLE and geography is None]
     keys, area = [*own, *([region] if region else [])], survey.area or "area"
     census = Census.open(source, area, count=count, size=size, levels=keys, guess_area=True)
@@ -212,16 +212,19 @@ def assemble(
     index = [name for name in ("indicator", "term") if name in coefficients]
     details = {
         "coefficients": coefficients,
-        "population": keys.assign(
-            size=model.size.repeat(len(columns)), degrees_of_freedom=flat["degrees_of_freedom"]
+        "population": widened(
+            keys,
+            size=model.size.repeat(len(columns)),
+            degrees_of_freedom=flat["degrees_of_freedom"],
         ),
     }
     if columns[0].details:
-        details["areas"] = keys.assign(**{name: flat[name] for name in columns[0].details})
+        details["areas"] = widened(keys, **{name: flat[name] for name in columns[0].details})
     if columns[0].design:
         designs = [each.reported_design() for each in columns]
-        details["design"] = keys.assign(
-            **{name: np.column_stack([d[name] for d in designs]).ravel() for name in designs[0]}
+        details["design"] = widened(
+            keys,
+            **{name: np.column_stack([d[name] for d in designs]).ravel() for name in designs[0]},
         )
     for name, coarser in levels.items():
         details[f"estimates_{name}"] = assemble(coarser, {}, **attributes).table

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -30,6 +31,7 @@ from smallarea.results.table import FIGURES
 from smallarea.runtime.arrays import Floats, Ints, divide
 from smallarea.runtime.errors import InputError, counted, listing, warn
 from smallarea.runtime.executors import Executor
+from smallarea.runtime.frames import widened
 from smallarea.runtime.methods import Fit, method
 from smallarea.runtime.resources import Resources
 
@@ -281,7 +283,8 @@ def _assemble(
         return [term.pruned() for term in mapped(factors, picks)] if picks.nnz else []
 
     weights = variances.survey.weight_values
-    is_pooled = any(text.endswith("pooled") for text in pd.unique(status))
+    statuses = Counter(status.tolist())
+    is_pooled = any(text.endswith("pooled") for text in statuses)
     joint = JointErrors.of(
         *terms(range(len(rows)), (r.factor for r in rows)),
         signatures=np.vstack([each.signatures() for each in estimators]) if is_pooled else None,
@@ -316,11 +319,13 @@ def _assemble(
         errors=joint,
         min_reliable_n=MIN_RELIABLE_N,
         method="direct",
-        uncertainty=_uncertainty(estimators, status, policy),
+        uncertainty=_uncertainty(estimators, statuses, policy),
         parameters={"estimator": estimator, "variance": variances.method},
-        details={"design": keys.assign(**design)} | few,
+        details={"design": widened(keys, **design)} | few,
         bounds={each.direct.measure.name: each.bounds for each in rows},
     )
+    if statuses.keys().isdisjoint(CAUSES):
+        return built
     # With no CV, a textbook zero cannot be rated reliable.
     cv = built.table["cv"].mask(built.table["status"].isin(CAUSES))
     return replace(built, table=built.table.assign(cv=cv)).rate(built.limits)
@@ -340,13 +345,12 @@ def _estimated_sizes(rows: list[_Rows]) -> tuple[list[Influence], list[int]]:
     return influences, which
 
 
-def _uncertainty(estimators: list[Estimator], status: np.ndarray, policy: str) -> str:
+def _uncertainty(estimators: list[Estimator], statuses: Counter[str], policy: str) -> str:
     variances = estimators[0].domains.variances
     text = f"The MSE is the sampling variance, by {variances.describe()}"
     if variances.method != "replicates" and any(f.influence is None for f in estimators):
         text += ", and for a Custom indicator by the jackknife"
-    counts = pd.Series(status).value_counts()
-    if unseen := int(counts[counts.index.str.startswith(CAUSES)].sum()):
+    if unseen := sum(count for status, count in statuses.items() if status.startswith(CAUSES)):
         treatment = {
             "pooled": "a variance pooled over the areas stands in, if there is one",
             "blank": "it is left blank",

@@ -166,7 +166,7 @@ class Estimator:
     def _has_replicates(self) -> bool:
         return self.domains.variances.method == "replicates"
 
-    @property
+    @cached_property
     def _weights(self) -> Floats:
         return self.domains.variances.survey.weight_values[self.domains.record]
 
@@ -188,9 +188,12 @@ class Estimator:
         values = divide(self.linearized[1], self.measure.sizes, 0.0)
         return values if self.is_total else values * self.domains.size[self.domains.domain]
 
-    def _uncalibrated(self, influence: Influence) -> Floats:
-        survey = self.domains.variances.survey
-        return survey.sampling.variance(influence.own * survey.weight_values[:, None])
+    def _uncalibrated(self, values: Floats, wanted: Flags | None = None) -> Floats:
+        """The variance of the total of the units' `values`, in the `wanted` domains or in all."""
+        domains, survey = self.domains, self.domains.variances.survey
+        units = slice(None) if wanted is None else wanted[domains.domain]
+        entries = self._weights[units] * values[units], domains.record[units], domains.domain[units]
+        return survey.sampling.variance(Influence.within(*entries, (len(survey), len(domains))).own)
 
     def _is_zero(self, variance: Floats) -> Flags:
         return variance <= (ROUNDING * self.estimate) ** 2 * self.domains.of_clusters
@@ -207,7 +210,8 @@ class Estimator:
             if empty.any() and domains.variances.supplied is None:
                 # Strata or calibration can truly fix an estimate whose values vary.
                 spread = domains.sum((domains.mass * domains.centered(self._unit_values)) ** 2)
-                fixed = (domains.strata > 1) | ~self._is_zero(self._uncalibrated(self.influence))
+                plain = self._uncalibrated(floats(self.linearized[1]), empty)
+                fixed = (domains.strata > 1) | ~self._is_zero(plain)
                 empty &= ~(fixed & (spread > ROUNDING**2 * domains.sum(terms**2)))
             empty |= flat
         return (empty | ((domains.clusters == 1) & (not self.is_total))) & (domains.unsampled > 0)
@@ -252,7 +256,7 @@ class Estimator:
             means = divide(
                 self._pool_sum(np.nan_to_num(self.estimate)), self._pool_sum(domains.size)
             )
-            of_size = self._uncalibrated(self.spread_out(self.measure.sizes))
+            of_size = self._uncalibrated(self.measure.sizes)
             # A count of the population itself varies only as the sample's size does.
             variance = np.where(known | (mean == 0), variance, 0.0)
             variance = variance * domains.size**2 + means**2 * of_size

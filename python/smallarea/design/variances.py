@@ -62,6 +62,8 @@ class Influence:
     @classmethod
     def side_by_side(cls, parts: Sequence[Influence]) -> Influence:
         """That of all their statistics, in order."""
+        if len(parts) == 1:
+            return parts[0]
         own = sparse.hstack([part.own for part in parts], format="csr")
         if not (shared := [part.shared for part in parts if part.shared is not None]):
             return cls(own)
@@ -178,11 +180,11 @@ class Variances:
             sampling = replace(sampling, cluster=records, stratum=strata)
         for matrix, scale, picks in blocks:
             if self.method == "poisson":
-                roots = [_scaled(matrix, np.sqrt(scale * (scale - 1)))]
+                roots = [_scaled(matrix, np.sqrt(scale * (scale - 1))).T.tocsr()]
             else:
-                roots = list(sampling.roots(_scaled(matrix, scale)))
+                roots = list(sampling.loadings(_scaled(matrix, scale)))
             for root, source, sign in zip(roots, (self.method, "strata"), (1, -1), strict=False):
-                found.append(Factors(root.T.tocsr(), picks, source, sign=sign))
+                found.append(Factors(root, picks, source, sign=sign))
         return found
 
     def replicated(

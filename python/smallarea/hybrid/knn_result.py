@@ -21,6 +21,7 @@ from smallarea.results.factors import fingerprint
 from smallarea.results.pairing import sample_fingerprints
 from smallarea.runtime.arrays import Floats, divide
 from smallarea.runtime.errors import InputError
+from smallarea.runtime.frames import widened
 
 #: However little the survey shows of the areas' spread, intervals are no wider than Student's here.
 FEWEST_DEGREES = 6.0
@@ -127,7 +128,8 @@ def _components(sources: Sources, imputed: Floats, errors: Errors) -> pd.DataFra
         "squared_bias": errors.squared_bias,
         "correction_mse": sources.covered.error_beside(errors.squared_bias, sources.missing),
     }
-    return grid_keys(areas.labels, target.names("total")).assign(
+    return widened(
+        grid_keys(areas.labels, target.names("total")),
         **{name: values.astype(np.int64).repeat(target.shown) for name, values in counts.items()},
         **{name: values[:, : target.shown].ravel() for name, values in figures.items()},
     )

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import is_list_like
 
 from smallarea.data.codes import VALUE_CODES, Codes, ValueCodes
 from smallarea.data.columns import amounts, column, find_column, numbers
@@ -17,7 +16,7 @@ from smallarea.indicators.kinds import Indicator, Ratio
 from smallarea.indicators.measures import Adds, Measure
 from smallarea.indicators.relative import weighted_measures
 from smallarea.runtime.arrays import Floats, Ints
-from smallarea.runtime.errors import InputError, for_each, listing
+from smallarea.runtime.errors import InputError, for_each, listing, one_or_more
 
 #: The column that holds each person's size, times their weight over their household's.
 _OWN_WEIGHT = "(own weight)"
@@ -73,7 +72,7 @@ def require_distinct(names: Sequence[str]) -> None:
 
 
 def subgroup_columns(by: str | Sequence[str] | None) -> list[str]:
-    names: list[Any] = [] if by is None else list(by) if is_list_like(by) else [by]
+    names = one_or_more(by)
     if taken := [name for name in names if name in ("area", "indicator") or names.count(name) > 1]:
         raise InputError(f"by= cannot hold {listing(taken[:1])}: the results have that column.")
     return names

@@ -8,7 +8,7 @@ from typing import Any
 
 from smallarea.indicators.kinds import Indicator, Mean
 from smallarea.indicators.measures import Bounds, Measure
-from smallarea.runtime.errors import InputError, one_of
+from smallarea.runtime.errors import InputError, one_of, one_or_more
 
 
 def as_part(part: Any, owner: str) -> Indicator:
@@ -30,7 +30,7 @@ def columns_of(parts: Sequence[Indicator]) -> list[str]:
 
 
 def chosen_figures(figures: str | Sequence[str], known: Sequence[str]) -> list[str]:
-    names = [figures] if isinstance(figures, str) else list(figures)
+    names = one_or_more(figures)
     if not names:
         raise InputError(f"figures= needs at least one of {', '.join(known)}.")
     return [one_of("figures", name, known) for name in dict.fromkeys(names)]

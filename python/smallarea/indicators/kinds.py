@@ -23,7 +23,7 @@ from smallarea.indicators.measures import (
     Statistic,
 )
 from smallarea.runtime.arrays import Flags, Floats, divide
-from smallarea.runtime.errors import InputError, listing, one_of, real_number
+from smallarea.runtime.errors import InputError, listing, one_of, one_or_more, real_number
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class Indicator(ABC):
         """The figures that it stands for, on the rows of `frame`."""
         values = pd.DataFrame({name: column(frame, name, where) for name in self.columns})
         values.attrs = frame.attrs
-        gaps = values.isna().any(axis=1).to_numpy()
+        gaps = values.isna().to_numpy(dtype=bool).any(axis=1)
         if gaps.all() and self.skip_missing:
             raise InputError(
                 f"No row of {where} has a value for {listing(self.columns)}, so there is nothing "
@@ -308,7 +308,7 @@ class Custom(Indicator):
 
     @property
     def columns(self) -> list[str]:
-        return [self.column] if isinstance(self.column, str) else list(self.column)
+        return one_or_more(self.column)
 
     def _measures(self, frame: pd.DataFrame, where: str) -> list[Measure]:
         observed = frame[self.column].to_numpy() if isinstance(self.column, str) else frame

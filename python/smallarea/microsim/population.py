@@ -15,7 +15,7 @@ from smallarea.data.survey import Survey
 from smallarea.microsim.area_weights import AreaWeights
 from smallarea.results.columns import to_arrow
 from smallarea.runtime.arrays import Ints
-from smallarea.runtime.errors import InputError, one_of, warn
+from smallarea.runtime.errors import InputError, one_of, one_or_more, warn
 from smallarea.runtime.executors import spans
 from smallarea.runtime.groups import runs
 
@@ -37,7 +37,7 @@ class SyntheticPopulation:
         frame = self.survey.persons if self.of_persons else self.survey.data
         assert frame is not None
         if columns is not None:
-            names = [columns] if isinstance(columns, str) else columns
+            names = one_or_more(columns)
             frame = frame[[column(frame, name, "the survey").name for name in names]]
         if weights.selection is None:
             raise InputError(

@@ -24,7 +24,7 @@ from smallarea.results.disclosure.tables import evidence, without_thin_areas
 from smallarea.results.estimates import Estimates
 from smallarea.results.store import load
 from smallarea.runtime import toml
-from smallarea.runtime.errors import InputError, one_of, warn
+from smallarea.runtime.errors import InputError, one_of, one_or_more, warn
 from smallarea.runtime.output import PathLike, whole_file
 from smallarea.validate.diagnose import Diagnostics, is_weights, prepare_checks
 from smallarea.validate.listening import listening
@@ -167,14 +167,14 @@ def report(
         if names is not None:
             contents.add_names(names)
     earlier = (run or {}).get("warnings") if warnings is None else warnings
-    said = [str(getattr(item, "message", item)) for item in [*_listed(earlier or ()), *heard]]
+    said = [str(getattr(item, "message", item)) for item in [*one_or_more(earlier), *heard]]
     job = public_job((run or {}).get("job", {}))
     said = list(map(Messages([*results.subjects, *results.others], job).screened, said))
     page = _render(
         contents,
         job,
         title=title or "Small area estimates",
-        notes=_listed(notes),
+        notes=one_or_more(notes),
         warnings=list(dict.fromkeys(said)),
         warnings_known=earlier is not None,
         method=getattr(results.estimates or results.weights, "method", None),
@@ -185,10 +185,6 @@ def report(
     for message in dict.fromkeys(heard):
         warn(message)
     return Path(path)
-
-
-def _listed(texts: str | Sequence[Any]) -> list[Any]:
-    return [texts] if isinstance(texts, str) else list(texts)
 
 
 def _check(

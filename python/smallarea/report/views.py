@@ -15,7 +15,7 @@ from smallarea.results.estimates import Estimates
 from smallarea.results.series import split
 from smallarea.results.table import SUPPRESSED
 from smallarea.runtime.arrays import Flags, Floats, Ints
-from smallarea.runtime.errors import InputError, alternatives
+from smallarea.runtime.errors import InputError, alternatives, one_or_more
 
 #: Statuses of an area whose weights miss its tables.
 UNMET = ["relaxed", "stopped"]
@@ -78,7 +78,7 @@ def choose(estimates: Estimates, wanted: str | Sequence[str] | None) -> dict[str
         return series
     owners = {label: estimates.table["indicator"].iloc[rows[0]] for label, rows in series.items()}
     chosen: dict[str, Ints] = {}
-    for name in [wanted] if isinstance(wanted, str) else wanted:
+    for name in one_or_more(wanted):
         if not (labels := [label for label in series if name in (label, owners[label])]):
             raise InputError(f"There is no indicator '{name}'. {alternatives(name, series)}")
         chosen |= {label: series[label] for label in labels}

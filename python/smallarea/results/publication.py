@@ -13,7 +13,7 @@ from smallarea.results import layers, series, workbook
 from smallarea.results.disclosure.rule import Rule
 from smallarea.results.table import SUPPRESSED, EstimateTable, Result
 from smallarea.results.write import write_table
-from smallarea.runtime.errors import InputError, counted, listing
+from smallarea.runtime.errors import InputError, counted, listing, one_or_more
 from smallarea.runtime.output import PathLike
 
 COLUMNS = {
@@ -73,7 +73,7 @@ def notes_on(estimates: EstimateTable, own: str | Sequence[str] = ()) -> workboo
     """What a reader of the table needs to know, by topic."""
     table = estimates.table
     level = f"{100 * estimates.confidence:g}"
-    own = [own] if isinstance(own, str) else list(own)
+    own = one_or_more(own)
     notes = [("Note" if len(own) == 1 else f"Note {at}", str(x)) for at, x in enumerate(own, 1)]
     notes += [("Contents", estimates.heading), ("Uncertainty", estimates.uncertainty)]
     notes.append(("Reliability", rating_rule(estimates)))

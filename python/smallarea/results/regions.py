@@ -19,7 +19,7 @@ from smallarea.results.joint import JointErrors, mapped, variances
 from smallarea.results.table import EstimateTable
 from smallarea.results.targets import ESTIMATES, named, positions, require_additive
 from smallarea.runtime.arrays import Flags, Floats, Ints, divide, floats
-from smallarea.runtime.errors import InputError, counted, listing, one_of, warn
+from smallarea.runtime.errors import InputError, counted, listing, one_of, one_or_more, warn
 from smallarea.runtime.groups import runs
 
 GROUPS, SIZES, NATION = "the groups", "the sizes", "all"
@@ -39,7 +39,7 @@ class Weighting:
         cls, sizes: Any, size: str | None, how: str | None, indicator: str | Sequence[str] | None
     ) -> Weighting:
         one_of("how", how, [None, "mean", "sum"])
-        chosen = [indicator] if isinstance(indicator, str) else list(indicator or ())
+        chosen = one_or_more(indicator)
         if sizes is None:
             if size is not None:
                 raise InputError("size= names a column of sizes=, which was not given.")

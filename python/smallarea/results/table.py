@@ -14,6 +14,7 @@ from smallarea.results.joint import JointErrors
 from smallarea.results.store import Saveable
 from smallarea.runtime.arrays import floats
 from smallarea.runtime.errors import InputError, counted, listing
+from smallarea.runtime.frames import widened
 
 FIGURES = ["estimate", "mse", "cv", "lower", "upper", "n", "reliability", "status"]
 SUPPRESSED = "suppressed"
@@ -73,10 +74,10 @@ class EstimateTable(Saveable):
         lower, upper = interval or intervals.symmetric(estimate, mse, degrees_of_freedom)
         low, high = intervals.ranges(table["indicator"], attributes.get("bounds") or {})
         lower, upper = (np.clip(floats(end).ravel(), low, high) for end in (lower, upper))
-        cv = intervals.cv(estimate, mse)
-        table = table.assign(estimate=estimate, mse=mse, cv=cv, lower=lower, upper=upper)
+        figures = estimate, mse, intervals.cv(estimate, mse), lower, upper, n, np.nan, status
+        table = widened(table, **dict(zip(FIGURES, figures, strict=True)))
         errors = errors and errors.attached(estimate, degrees_of_freedom)
-        draft = cls(table.assign(n=n, reliability="", status=status), errors=errors, **attributes)
+        draft = cls(table, errors=errors, **attributes)
         return draft.rate(draft.limits)
 
     @property
@@ -103,8 +104,8 @@ class EstimateTable(Saveable):
             raise InputError(f"The answer to {question} has no CV. Rate the estimates, then ask.")
         doubtful: Any = bool(self.doubts) and self.table["status"].isin(self.doubts).to_numpy()
         if self.min_reliable_n:
-            is_few = self.table["n"].astype(float).between(0, self.min_reliable_n, "neither")
-            doubtful = doubtful | (is_few & (self.table["mse"] > 0)).to_numpy()
+            n, mse = (self.table[x].to_numpy(float, na_value=np.nan) for x in ("n", "mse"))
+            doubtful = doubtful | ((n > 0) & (n < self.min_reliable_n) & (mse > 0))
         ratings = intervals.rate(self.table["cv"].to_numpy(), limits, self.complete, doubtful)
         return replace(self, table=self.table.assign(reliability=ratings), limits=limits)
 

@@ -114,6 +114,17 @@ def one_of(option: str, value: T, choices: Collection[T]) -> T:
     return value
 
 
+def one_or_more(value: Any) -> list[Any]:
+    """An option that takes a name or several. Anything else is one name, to be refused as such.
+
+    >>> one_or_more("age"), one_or_more(("age", "sex")), one_or_more(3), one_or_more(None)
+    (['age'], ['age', 'sex'], [3], [])
+    """
+    if value is None:
+        return []
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+
+
 def whole_number(option: str, value: Any, least: int = 0) -> int:
     """Return `value` if it is a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:

@@ -29,6 +29,22 @@ def summing(group: Ints, groups: int) -> sparse.csr_array:
     return sparse.csr_array(entries, shape=(groups, len(group)))
 
 
+def distinct(codes: Ints) -> tuple[Ints, Ints]:
+    """The codes that occur, in order, and each one's place among them. None may be negative.
+
+    >>> [each.tolist() for each in distinct(np.array([5, 2, 5]))]
+    [[2, 5], [1, 0, 1]]
+    """
+    size = int(codes.max(initial=0)) + 1
+    if size > 4 * len(codes):
+        return np.unique(codes, return_inverse=True)
+    is_seen = np.zeros(size, dtype=bool)
+    is_seen[codes] = True
+    found, place = np.flatnonzero(is_seen), np.empty(size, dtype=np.intp)
+    place[found] = np.arange(len(found))
+    return found, place[codes]
+
+
 def grouped_order(group: Ints) -> Ints:
     """A stable sort of codes, 16 bits at a time, which is the width that NumPy sorts by radix.
 

@@ -20,7 +20,7 @@ from smallarea.data.survey import Survey, as_survey
 from smallarea.indicators.binding import bind, check_indicators
 from smallarea.indicators.kinds import Indicator, Mean, Share
 from smallarea.results.estimates import Estimates
-from smallarea.runtime.errors import InputError, SmallAreaWarning
+from smallarea.runtime.errors import InputError, SmallAreaWarning, one_or_more
 from smallarea.runtime.executors import Executor
 from smallarea.runtime.methods import Fit, method
 from smallarea.runtime.seeds import seed_of
@@ -151,7 +151,7 @@ def _covariates(source: Source, survey: Survey) -> pd.DataFrame:
 
 
 def _regions(tables: Any, levels: str | Sequence[str] | None) -> dict[str, Any]:
-    names = [] if levels is None else [levels] if isinstance(levels, str) else list(levels)
+    names = one_or_more(levels)
     if names and tables is None:
         raise InputError(
             "levels= needs the areas' populations, which a census gives. Without one, call "

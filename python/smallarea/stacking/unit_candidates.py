@@ -18,7 +18,7 @@ from smallarea.indicators.kinds import Indicator, Mean, Poverty, Share, Total
 from smallarea.indicators.lines import OfMedian
 from smallarea.results.estimates import Estimates
 from smallarea.runtime.arrays import Flags, Floats, divide
-from smallarea.runtime.errors import listing
+from smallarea.runtime.errors import listing, one_or_more
 from smallarea.runtime.groups import sums_by
 from smallarea.runtime.methods import Fit
 from smallarea.stacking.candidates import Candidate, Question, renamed, step
@@ -97,7 +97,7 @@ def _read(
     settings: dict[str, Any],
 ) -> tuple[pd.DataFrame, Codes, Any]:
     """The census's columns that may be of use, its areas, and each row's."""
-    survey, levels = records.source, [c for c in _levels(settings) if c != "all"]
+    survey, levels = records.source, [c for c in one_or_more(settings["levels"]) if c != "all"]
     codes = [*levels, *filter(None, [survey.psu])]
     opened = Census.open(source, str(survey.area), count=settings["count"], codes=codes)
     read = [c for each in indicators for c in [*each.columns, each.size] if c and c != response]
@@ -107,11 +107,6 @@ def _read(
     wanted = [*dict.fromkeys(filter(None, (find_column(held, c) for c in names if c != response)))]
     frame, position = opened.records(wanted)
     return frame[wanted], opened.areas, position.astype(np.intp)
-
-
-def _levels(settings: dict[str, Any]) -> list[str]:
-    levels = settings["levels"]
-    return [] if levels is None else [levels] if isinstance(levels, str) else list(levels)
 
 
 def _shared(response: str, records: Records, census: pd.DataFrame, settings: Any) -> list[str]:

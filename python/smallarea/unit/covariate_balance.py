@@ -17,6 +17,7 @@ DEVIATIONS, ERRORS = 0.2, 4.0
 #: Spreads differ beyond this ratio, given this many units.
 SPREAD_RATIO, SPREAD_UNITS = 3.0, 30
 COLUMNS = ["term", "survey_mean", "census_mean", "difference", "z", "survey_sd", "census_sd"]
+COLUMNS += ["outside", "status"]
 
 
 def balance(sample: Sample, survey: Survey, sampled: Ints, moments: Moments) -> pd.DataFrame:
@@ -30,7 +31,7 @@ def balance(sample: Sample, survey: Survey, sampled: Ints, moments: Moments) -> 
     home[sampled[shared]] = shared
     used = (home[sample.area] >= 0) & (sample.weights > 0)
     if not used.any():
-        return pd.DataFrame(columns=[*COLUMNS, "outside", "status"]).astype(str)
+        return pd.DataFrame(columns=COLUMNS).astype(str)
     x, area = sample.x[used], home[sample.area[used]]
     share = sample.weights[used] / sample.weights[used].sum()
     expected = moments.totals[area] / moments.units[area, None]
@@ -57,18 +58,10 @@ def balance(sample: Sample, survey: Survey, sampled: Ints, moments: Moments) -> 
         ["mean differs", "spread differs"],
         "ok",
     )
-    figures = [
-        sample.predictors.names,
-        survey_mean,
-        census_mean,
-        difference,
-        z,
-        survey_sd,
-        census_sd,
-    ]
-    table = pd.DataFrame(dict(zip(COLUMNS, figures, strict=True)))
-    table = table.assign(outside=moments.outside.sum(axis=0) / moments.units.sum(), status=status)
-    return table[table["term"] != "Intercept"].reset_index(drop=True)
+    terms = np.array(sample.predictors.names, dtype=object)
+    outside, kept = moments.outside.sum(axis=0) / moments.units.sum(), terms != "Intercept"
+    figures = terms, survey_mean, census_mean, difference, z, survey_sd, census_sd, outside, status
+    return pd.DataFrame({name: each[kept] for name, each in zip(COLUMNS, figures, strict=True)})
 
 
 def _standard_error(scores: Floats, cluster: Ints) -> Floats:
@@ -84,7 +77,7 @@ def warn_of_differences(table: pd.DataFrame) -> None:
         if row.status == "mean differs"
         else f"'{row.term}' has a standard deviation of {row.survey_sd:.4g} in the survey and "
         f"{row.census_sd:.4g} in the census"
-        for row in table[table["status"] != "ok"].itertuples()
+        for row in (table.iloc[at] for at in np.flatnonzero(table["status"] != "ok"))
     ]
     if findings:
         more = f"; and {len(findings) - 3} more" if len(findings) > 3 else ""

@@ -19,7 +19,7 @@ from smallarea.data.survey import Survey
 from smallarea.indicators.kinds import Indicator
 from smallarea.indicators.relative import relative_lines
 from smallarea.runtime.arrays import Floats, Ints
-from smallarea.runtime.errors import InputError, listing, one_of, warn
+from smallarea.runtime.errors import InputError, listing, one_of, one_or_more, warn
 from smallarea.runtime.executors import Executor
 from smallarea.runtime.resources import Resources
 from smallarea.runtime.seeds import seed_of
@@ -125,7 +125,7 @@ class Inputs:
         read = census_columns(chosen, sample.responses)
         for name in [] if options.census_has_sample else read:
             (amounts if name in sizes else column)(sample.frame, name, "the survey")
-        names = None if levels is None else [levels] if isinstance(levels, str) else list(levels)
+        names = None if levels is None else one_or_more(levels)
         own = [name for name in names or [] if name != WHOLE and options.geography is None]
         columns, model = [*read, *columns], (sample.area_column, sample.predictors, sample.x)
         stated: dict[str, Any] = {

@@ -14,6 +14,7 @@ from smallarea.results.estimates import Estimates, grid_keys
 from smallarea.results.factors import fingerprint
 from smallarea.results.joint import JointErrors
 from smallarea.runtime.arrays import Floats
+from smallarea.runtime.frames import widened
 from smallarea.unit.indicators import UnitIndicator
 from smallarea.unit.inputs import Inputs
 from smallarea.unit.sample import Sample
@@ -81,11 +82,12 @@ def tabulate(
         **joint,
     )
     result = at(labels, 0, errors)
-    areas = result.table[result.keys].assign(**_direct_estimates(indicators, inputs))
+    columns = _direct_estimates(indicators, inputs)
     if synthetic is not None:
-        areas["synthetic"] = synthetic[:count].ravel()
-        areas["effect"] = result.table["estimate"] - areas["synthetic"]
-    areas = areas.assign(**{k: np.repeat(v, len(names)) for k, v in (by_area or {}).items()})
+        columns["synthetic"] = synthetic[:count].ravel()
+        columns["effect"] = result.table["estimate"].to_numpy() - columns["synthetic"]
+    columns |= {name: np.repeat(values, len(names)) for name, values in (by_area or {}).items()}
+    areas = widened(result.table.iloc[:, : len(result.keys)], **columns)
     details = {**result.details, "covariates": inputs.comparison, "areas": areas}
     for level, domains in zip(inputs.levels, inputs.domains[1:], strict=True):
         details[f"estimates_{level.name}"] = at(level.units.labels, domains.min()).table
@@ -114,7 +116,7 @@ def _direct_estimates(indicators: list[UnitIndicator], inputs: Inputs) -> dict[s
         needed = [
             find_column(sample.frame, c) for c in [*each.source.columns, each.source.size] if c
         ]
-        if None in needed or sample.frame[needed].isna().any(axis=None):
+        if None in needed or any(sample.frame[name].hasnans for name in needed):
             continue
         measure = each.source.measures(sample.frame)[each.position]
         found[0, :, at], influence = measure.linearize(sample.weights, sample.area, count)

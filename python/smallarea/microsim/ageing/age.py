@@ -21,6 +21,7 @@ from smallarea.numerics.chunks import gather
 from smallarea.runtime.errors import (
     InputError,
     alternatives,
+    one_or_more,
     real_number,
     together,
     warn,
@@ -134,7 +135,7 @@ def age(
             "Whole households are aged, so their persons count once each. Their totals differ "
             "from the fitted ones, which follow person_weight=."
         )
-    names = [inherit] if isinstance(inherit, str) else inherit
+    names = one_or_more(inherit)
     inherited = [column(own_columns(survey), name, "the persons").name for name in names]
     persons = PersonKinds.of(survey, years, _columns(tables, weights, inherited))
     grid = Grid(base + np.arange(years), geography, persons)

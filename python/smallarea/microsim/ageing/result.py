@@ -23,7 +23,7 @@ from smallarea.results.estimates import Estimates, Text
 from smallarea.results.store import Saveable
 from smallarea.results.write import write_batches
 from smallarea.runtime.arrays import Ints
-from smallarea.runtime.errors import InputError, counted, whole_number
+from smallarea.runtime.errors import InputError, counted, one_or_more, whole_number
 from smallarea.runtime.executors import Executor
 from smallarea.runtime.output import PathLike
 from smallarea.runtime.resources import Resources
@@ -116,9 +116,7 @@ class AgedPopulation(Saveable):
     def _frames(self, step: Any, areas: Any, columns: Any) -> Iterator[pd.DataFrame]:
         step, model, survey = self._step(step), self.model, self.weights.survey
         own, chosen = own_columns(survey), self.weights._chosen(areas)
-        listed = (
-            list(own) if columns is None else [columns] if isinstance(columns, str) else columns
-        )
+        listed = list(own) if columns is None else one_or_more(columns)
         frames = (own if survey.is_of_persons(x, "person") else survey.data for x in listed)
         names = [
             column(frame, x, "the survey").name for frame, x in zip(frames, listed, strict=True)

@@ -19,7 +19,7 @@ from smallarea.results.intervals import NORMAL_QUANTILE
 from smallarea.results.write import write_batches
 from smallarea.runtime.arguments import from_arguments
 from smallarea.runtime.arrays import Floats
-from smallarea.runtime.errors import InputError, listing, warn, whole_number
+from smallarea.runtime.errors import InputError, listing, one_or_more, warn, whole_number
 from smallarea.runtime.output import PathLike
 from smallarea.runtime.work import Work, working
 from smallarea.unit.census_part import CensusPart, Plan
@@ -198,7 +198,7 @@ class Posterior(Estimates):
         threads: int | None,
         progress: bool | None,
     ) -> Iterator[pd.DataFrame]:
-        recipe, keep = self.recipe, [keep] if isinstance(keep, str) else list(keep)
+        recipe, keep = self.recipe, one_or_more(keep)
         lacking = [name for name in keep if find_column(recipe["survey"], name) is None]
         if lacking and not recipe["census_has_sample"]:
             warn(
