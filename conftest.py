@@ -1,5 +1,6 @@
 """Settings for every test, the doctests included."""
 
+import gc
 import os
 import signal
 from pathlib import Path
@@ -28,6 +29,11 @@ def pytest_ignore_collect(collection_path):
     """Only modules with examples are searched: `cli.pending.UNKNOWN` raises if it is inspected."""
     if collection_path.suffix == ".py" and collection_path.is_relative_to(SOURCE):
         return b">>>" not in collection_path.read_bytes() or None
+
+
+def pytest_collection_finish():
+    """What has been imported stays for good, so the garbage collector need not search it again."""
+    gc.freeze()
 
 
 @pytest.hookimpl(wrapper=True)

@@ -55,7 +55,7 @@ def _texts(labels: pd.Index) -> pd.Index:
         labels = labels.astype(np.int64)
     if pd.api.types.is_integer_dtype(labels):
         return pd.Index(list(map(str, labels.tolist())), dtype=object)
-    plain = [x.strip() if type(x) is str and "." not in x else text_of(x) for x in labels.tolist()]
+    plain = [x.strip() if type(x) is str and ".0" not in x else text_of(x) for x in labels.tolist()]
     return pd.Index(plain, dtype=object)
 
 

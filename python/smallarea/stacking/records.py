@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,8 @@ class Records:
     #: Each unit's record in `source`.
     records: Ints
     psu: str | None
+    #: Each fold's survey is declared once, for all the candidates.
+    _parts: dict[bytes | None, Survey] = field(default_factory=dict, init=False, compare=False)
 
     @classmethod
     def of(cls, survey: Survey, response: str) -> Records:
@@ -55,6 +57,12 @@ class Records:
 
     def survey(self, kept: Flags | None = None) -> Survey:
         """With the new columns. The whole keeps all of its design, and a part its clusters."""
+        key = None if kept is None else kept.tobytes()
+        if key not in self._parts:
+            self._parts[key] = self._declared(kept)
+        return self._parts[key]
+
+    def _declared(self, kept: Flags | None) -> Survey:
         source = self.source
         if kept is None and source.persons is None:
             return source.changed(data=self.frame)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -164,6 +164,7 @@ class _Models:
     records: Records
     census: pd.DataFrame
     settings: dict[str, Any]
+    _outcomes: list[tuple[Floats, Records]] = field(default_factory=list)
 
     def scored_by(self, indicator: Indicator) -> Indicator:
         """A mean over units: the indicator's own, or for one such as a quantile the response's."""
@@ -230,11 +231,18 @@ class _Models:
                 values = vars(replace(each, size=None).measures(self.records.frame)[0])["numerator"]
                 kind = Total if type(each) is Total else Mean
                 own = [kind(OUTCOME, name=each.label, size=each.size)]
-                records = self.records.assign(**{OUTCOME: values})
-                fits.append(self._step("nested_error", options, records, own, kept))
+                fits.append(self._step("nested_error", options, self._with(values), own, kept))
             return lambda: [fit() for fit in fits]
 
         return Candidate(name, "nested_error", description, prepare, serves)
+
+    def _with(self, outcome: Floats) -> Records:
+        """The same records for the same outcome, so that the linear models share their surveys."""
+        for values, records in self._outcomes:
+            if np.array_equal(values, outcome):
+                return records
+        self._outcomes.append((outcome, self.records.assign(**{OUTCOME: outcome})))
+        return self._outcomes[-1][1]
 
     def _step(
         self, method: str, options: Any, records: Records, wanted: Sequence[Indicator], kept: Any

@@ -298,11 +298,20 @@ class _Density:
         gradient = np.reshape(moved, (len(point), len(prior))) @ slopes / 1e-6
         return -found.log_likelihood - prior[-1], -gradient
 
-    def at_node(self, point: Floats, near: int) -> float:
-        neighbor = self.nodes[near] if self.nodes else None
-        if not (pair := self._at(point, neighbor.sites if neighbor else self.latest, LOOSE)):
+    def at_node(self, point: Floats, near: Sequence[int]) -> float:
+        if not (pair := self._at(point, self._guess(near), LOOSE)):
             self.nodes.append(None)
             return -np.inf
         prior, found = pair
         self.nodes.append(_Node.of(prior[:-1], found))
         return found.log_likelihood + prior[-1]
+
+    def _guess(self, near: Sequence[int]) -> Sites | None:
+        """The neighbor's sites, moved as they were by a parallel step, which saves sweeps."""
+        nodes = [self.nodes[at] for at in near] if self.nodes else [None]
+        own, *step = (node.sites if node else None for node in nodes)
+        if not own or not step or not all(step):
+            return own or self.latest
+        change = np.diff(floats(step), axis=0)[0]
+        precision, linear = own + change * (change[0] > -own[0] / 2)
+        return precision, linear
