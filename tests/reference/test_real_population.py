@@ -4,7 +4,7 @@ The population is England's A-level chemistry candidates of 1997, by education a
 of R's mlmRev. The samples, the big data and the tables are made from it here.
 """
 
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -91,7 +91,11 @@ def test_fay_herriot():
     assert_good(fit, "clustered", 3, 0.5)
 
 
-@pytest.mark.parametrize("method", [sa.nested_error, sa.empirical_best, sa.estimate])
+@pytest.mark.parametrize(
+    "method",
+    [sa.nested_error, partial(sa.empirical_best, transform="auto"), sa.estimate],
+    ids=["nested_error", "empirical_best", "estimate"],
+)
 def test_models_of_units_under_a_design_that_favors_low_marks(method):
     assert_good(lambda each: method(FORMULA, each, census(), MEAN), "informative", 1, 0.5)
 

@@ -42,7 +42,7 @@ CALLS = {
     "project by": lambda x: sa.project(survey(), {2030: tables()}, MEAN, by=x),
     "ipf by": lambda x: sa.ipf({"a": ["x"], "count": [1]}, [{"a": ["x"], "count": [2]}], by=x),
     "columns": lambda x: sa.synthesize(survey(), tables()).population(columns=x),
-    "keep": lambda x: sa.bayes_predict(*inputs(), draws=20).population(inputs()[2], keep=x),
+    "keep": lambda x: sa.bayes_predict(*inputs(), draws=40).population(inputs()[2], keep=x),
     "indicator": lambda x: direct().aggregate("all", indicator=x),
     "psu": lambda x: survey(psu=x),
     "replicates": lambda x: survey(replicates=x),
