@@ -13,12 +13,17 @@ pytestmark = pytest.mark.filterwarnings("ignore::smallarea.SmallAreaWarning")
 GINI = {"indicators": [{"kind": "gini", "column": "income"}]}
 
 
+@pytest.fixture(scope="module")
+def files():
+    return {f"{name}.csv": x.to_csv(index=False).encode() for name, x in every_job.frames().items()}
+
+
 @pytest.fixture
-def both(job, tmp_path, monkeypatch):
+def both(job, tmp_path, monkeypatch, files):
     """The outcomes of `check` and of `run`, for a method's sound job with some changes."""
     monkeypatch.setattr("smallarea.cli.run.write_report", lambda *arguments: None)
-    for name, frame in every_job.frames().items():
-        frame.to_csv(tmp_path / f"{name}.csv", index=False)
+    for name, contents in files.items():
+        (tmp_path / name).write_bytes(contents)
 
     def outcomes(method, options=(), **keys):
         given = SOUND[method] | {"options": SOUND[method]["options"] | dict(options)} | keys

@@ -17,7 +17,6 @@ from support import places, reference
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 pytestmark = [
     pytest.mark.skipif(CHROMIUM is None, reason="chromium is not installed"),
-    pytest.mark.xdist_group("browser"),
 ]
 #: In milliseconds. Playwright's own half minute is too little on a busy machine.
 PATIENCE = 300_000

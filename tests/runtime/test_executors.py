@@ -6,6 +6,7 @@ import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,12 +17,10 @@ from pandas.testing import assert_frame_equal
 import smallarea as sa
 from smallarea.runtime.executors import run_chunks
 from smallarea.runtime.work import Work
-from support import jobs, kernels
+from support import incomes, jobs, kernels
 
 FILES = sorted((Path(__file__).parents[1] / "rules" / "cases").glob("*.py"))
 CASES = [c for file in FILES for c in runpy.run_path(str(file))["CASES"] if "executor" in c.options]
-# One worker process for all of these, because a cluster is slow to start.
-pytestmark = pytest.mark.xdist_group("cluster")
 
 
 @pytest.fixture(scope="module")
@@ -48,6 +47,24 @@ def client():
 def test_a_dask_cluster_gives_the_same_bits(case, client):
     alone, spread = case.run(case.inputs()), case.run(case.inputs(), executor=client)
     assert_frame_equal(case.table(spread), case.table(alone), check_exact=True)
+
+
+def test_a_clusters_workers_read_their_own_parts_of_a_census(client, tmp_path, monkeypatch):
+    for name in ("FRAME_ROWS", "PARQUET_ROWS", "SCATTERED_ROWS"):
+        monkeypatch.setattr(f"smallarea.data.census.{name}", 400)
+    survey, census = incomes.inputs()
+    census.to_parquet(tmp_path / "census", partition_cols=["region"])
+    given = incomes.FORMULA, survey, tmp_path / "census"
+    wanted = sa.Poverty("income", incomes.LINE, size="members"), sa.Gini("income")
+    for fit in (
+        partial(sa.nested_error, *given),
+        partial(sa.empirical_best, *given, *wanted, bootstrap=4, draws=4),
+        partial(sa.ell, *given, *wanted, draws=4, variance_formula="x"),
+    ):
+        alone, spread = fit(levels="region"), fit(levels="region", executor=client)
+        assert_frame_equal(spread.table, alone.table, check_exact=True)
+        regions = (each.details["estimates_region"] for each in (spread, alone))
+        assert_frame_equal(*regions, check_exact=True)
 
 
 def test_a_job_file_can_name_the_scheduler(client, job, tmp_path):
@@ -125,7 +142,6 @@ def test_ctrl_c_stops_work_that_would_never_end():
     survey, tables = out_of_reach()
     assert sa.synthesize(survey, tables).fit["status"][0] == "stopped"
 
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     ended = threading.Event()
 
     def press():
@@ -141,4 +157,3 @@ def test_ctrl_c_stops_work_that_would_never_end():
             sa.synthesize(survey, tables, patience=np.iinfo(np.int64).max)
     finally:
         ended.set()
-        signal.signal(signal.SIGINT, previous)

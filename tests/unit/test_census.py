@@ -69,17 +69,11 @@ def test_workers_are_sent_no_rows_and_read_only_their_own(tmp_path):
 
 @pytest.mark.usefixtures("small_parts")
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
-@pytest.mark.parametrize("kind", ["processes", "dask"])
-def test_other_processes_give_the_same_bits(tmp_path, kind):
+def test_other_processes_give_the_same_bits(tmp_path):
     survey, census = incomes.inputs()
     census.to_parquet(tmp_path / "census", partition_cols=["region"])
     expected = run(survey, tmp_path / "census")
-    if kind == "dask":
-        options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
-        executor = pytest.importorskip("distributed").Client(host="127.0.0.1", **options)
-    else:
-        executor = ProcessPoolExecutor(2, multiprocessing.get_context("fork"))
-    with executor:
+    with ProcessPoolExecutor(2, multiprocessing.get_context("fork")) as executor:
         assert_same(run(survey, tmp_path / "census", executor=executor), expected, check_exact=True)
 
 

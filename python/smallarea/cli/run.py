@@ -11,7 +11,7 @@ import warnings
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, nullcontext, suppress
-from importlib.metadata import version
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -83,7 +83,7 @@ def describe_run(job: Job, path: Path) -> dict[str, Any]:
     """All that is needed to repeat a run: versions, options and the hash of each input."""
     options = job.model_dump(exclude_unset=True)
     versions = {"smallarea": sa.__version__, "python": platform.python_version()}
-    versions |= {name: version(name) for name in ("numpy", "pandas", "scipy")}
+    versions |= {name: import_module(name).__version__ for name in ("numpy", "pandas", "scipy")}
     given = {key: value for key, value in options.items() if key not in NOT_INPUTS}
     inputs = {}
     for text in _texts(given):

@@ -35,6 +35,7 @@ NOT_COUNTS = re.compile(
 )
 #: In a longer file, only the two ends are searched.
 SEARCHED = 100_000
+FEW_LABELS = 100
 
 
 def total_rows(table: pa.Table, file: File) -> Ints:
@@ -62,6 +63,10 @@ def _labeled(column: Any, pattern: str) -> Ints:
         return start + np.flatnonzero(np.asarray(flags))
 
     size = len(column)
+    # Arrow compiles the pattern at every call, which takes longer than trying a few labels here.
+    is_few = size <= 100 * FEW_LABELS and len(labels := pc.unique(column).drop_null()) <= FEW_LABELS
+    if is_few and not any(map(re.compile(pattern).search, labels.to_pylist())):
+        return np.zeros(0, dtype=np.intp)
     if size <= SEARCHED:
         return matches(0, size)
     return np.concatenate([matches(0, 1_000), matches(size - 1_000, size)])
