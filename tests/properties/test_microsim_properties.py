@@ -118,7 +118,7 @@ def test_synthesis_matches_brute_force_and_its_bound_never_exceeds_it(problem):
     assert result.of("Z").sum() == problem.size
     assert problem.error(result.of("Z")) == problem.error(counts).min()
     plain = np.abs(counts @ problem.matrix - np.concatenate(problem.targets)).sum(axis=1)
-    assert result.fit["lower_bound"][0] <= plain.min()
+    assert result.selection.lower_bounds[0] <= plain.min()
 
 
 @settings(max_examples=40)
@@ -128,7 +128,7 @@ def test_synthesis_matches_integer_programming_with_caps_and_fractions(problem, 
     least = oracle.least_error(problem.matrix, targets, size, high=cap or np.inf, whole=True)
     result = sa.synthesize(*problem.inputs(), max_uses=cap)
     assert result.fit["tae"][0] == pytest.approx(least, abs=1e-4)
-    assert result.fit["lower_bound"][0] <= least + 1e-4
+    assert result.selection.lower_bounds[0] <= least + 1e-4
     assert result.of("Z").max() <= (cap or size)
 
 

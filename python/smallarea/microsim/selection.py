@@ -49,7 +49,7 @@ class Selection:
     spread: Floats
     #: A proven floor under each area's total absolute error.
     lower_bounds: Floats
-    #: Whether an exact fit is known to be out of reach, or was not asked for.
+    #: Whether an exact fit is proven out of reach, of the area's own tables or of its group's.
     excused: Flags
 
 
@@ -152,7 +152,7 @@ def select_part(task: Task, part: Part, work: Work) -> Arrays:
     ]
     sums = [np.bincount(area, floats(counts) ** power, len(lengths)) for power in (1, 2)]
     top = _ancestors(part.targets)[-1]
-    aims_lower = task.search.method in ("trs", "balanced") or task.search.objective == "rssz"
+    group_floors = _least_errors(task.floors, part, bounds, np.zeros(part.totals.shape[1]))[1]
     return {
         "lengths": lengths,
         "records": records,
@@ -160,7 +160,7 @@ def select_part(task: Task, part: Part, work: Work) -> Arrays:
         "totals": (matrix @ task.records.matrix).toarray(),
         "spread": np.column_stack([*sums, least, most]),
         "lower_bounds": bounds,
-        "excused": (bounds > 1e-6) | (request.group_goals[top] > 1e-6) | aims_lower,
+        "excused": (bounds > 1e-6) | (group_floors[top] > 1e-6),
     }
 
 
@@ -172,11 +172,20 @@ def _ancestors(targets: Targets) -> list[np.ndarray]:
     return units
 
 
+def _importance(targets: Targets) -> Floats:
+    """The size is always met, so it costs nothing."""
+    return np.append(0.0, targets.importance[1:])
+
+
+def _spans(targets: Targets) -> list[slice]:
+    """The cells of each level."""
+    starts = np.cumsum([0, *(level[0].shape[1] for level in targets.levels)])
+    return [slice(start, end) for start, end in pairwise(starts)]
+
+
 def _request(task: Task, part: Part, bounds: Floats) -> SimpleNamespace:
     targets, tables = part.targets, task.records.table_of_cell
-    size, importance = whole_size(targets.size), np.append(0.0, targets.importance[1:])
-    starts = np.cumsum([0, *(level[0].shape[1] for level in targets.levels)])
-    spans = [slice(start, end) for start, end in pairwise(starts)]
+    size, importance, spans = whole_size(targets.size), _importance(targets), _spans(targets)
     acceptable = task.search.acceptable
     if acceptable is None:
         acceptable = floats(NUMERIC_SLACK * ~task.floors.is_whole)
@@ -190,7 +199,7 @@ def _request(task: Task, part: Part, bounds: Floats) -> SimpleNamespace:
     else:
         costs = [importance[None, span] for span in spans]
         per_table = acceptable / np.bincount(tables)[tables]
-        goals = _goals(task.floors, part, bounds, importance, spans, per_table)
+        goals = _least_errors(task.floors, part, bounds, per_table)
     own, parents, tolerances = targets.levels[0]
     sized = (np.column_stack([size, own[:, 1:]]), parents, tolerances)
     return SimpleNamespace(
@@ -206,16 +215,12 @@ def _request(task: Task, part: Part, bounds: Floats) -> SimpleNamespace:
     )
 
 
-def _goals(
-    floors: Floors,
-    part: Part,
-    bounds: Floats,
-    importance: Floats,
-    spans: list[slice],
-    allowed: Floats,
+def _least_errors(
+    floors: Floors, part: Part, bounds: Floats, allowed: Floats
 ) -> tuple[Floats, Floats]:
-    """The weighted errors that cannot be bettered, plus what is `allowed` in each cell."""
+    """For areas and for groups, the weighted error that cannot be bettered, plus that `allowed`."""
     targets, groups = part.targets, len(part.group_bounds)
+    importance, spans = _importance(targets), _spans(targets)
     size, units = whole_size(targets.size), _ancestors(targets)
     moved = floats(np.bincount(units[-1], np.abs(size - targets.size), groups))
     fractional = floors.after_resizing(part.group_bounds, moved, importance)

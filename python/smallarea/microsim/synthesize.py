@@ -64,7 +64,8 @@ def synthesize(
         The error in each table, beyond the unavoidable, at which the search may stop.
     patience : int, optional
         The steps without a better fit after which an area's search ends. By default up to 4,000,
-        and fewer where steps are dear and the area is still far from its bound.
+        and fewer where steps are dear and the area is still far from its bound. From 500 up,
+        dozens of households at a time are chosen afresh where single swaps stall.
     threads, executor, progress : optional
         As in `reweight`.
 

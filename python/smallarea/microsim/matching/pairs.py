@@ -15,7 +15,7 @@ from smallarea.runtime.executors import spans
 from smallarea.runtime.resources import Resources
 from smallarea.runtime.work import Work
 
-#: Constrained matching measures every pair of distinct rows in a class, many times over.
+#: The time of constrained matching grows about with the pairs of distinct rows in a class.
 MOST_PAIRS = 10**10
 #: A piece below this share of the smaller of its two records is rounding.
 DUST = 1e-7

@@ -1,5 +1,6 @@
 //! Exact nearest-neighbour search, and the least-distance pairing of two weighted files.
 
+mod basis;
 mod index;
 mod metric;
 mod nearest;

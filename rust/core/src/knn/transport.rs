@@ -1,26 +1,32 @@
 //! The transportation problem, by the network simplex method with arcs priced as they are needed.
 //!
-//! Memory is linear in the two files. A round of pricing measures every pair once.
+//! Memory is linear in the two files. Each round, every point of one file searches a tree of the other
+//! for its cheapest arcs at the present potentials, and the method pivots among those.
 
 use rayon::prelude::*;
 
+use super::basis::{Arc, Basis, Link};
 use super::index::{Index, rows_of};
-use super::tree::{LEAF, Tree};
+use super::tree::Tree;
 use crate::error::ensure;
-use crate::lanes::{LANES, vectorized};
+use crate::lanes::vectorized;
 use crate::{Control, Result};
 
-const NONE: u32 = u32::MAX;
 /// Masses are whole numbers with this many spare low bits. One unit more at each source leaves no
 /// basic arc empty, so that every pivot gains and the method cannot cycle.
 const SPARE_BITS: u32 = 32;
 const TOTAL_MASS: f64 = (1_u128 << 80) as f64;
-/// A saving below this share of the longest distance is rounding.
+/// A saving below this share of the longest distance in use is rounding.
 const TOLERANCE: f64 = 1e-11;
-/// Arcs compared to choose one pivot.
-const BLOCK: usize = 128;
+/// The arcs found for each point at first, and in each later round.
+const FIRST_ARCS: usize = 12;
+const FRESH_ARCS: usize = 8;
 /// Arcs kept from round to round, for each node.
-const KEPT: usize = 6;
+const KEPT: usize = 8;
+/// In these rounds the potentials still move, so arcs that save nothing yet are taken too.
+const LOOSE_ROUNDS: usize = 3;
+/// Points that one task searches for.
+const BATCH: usize = 64;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Flow {
@@ -29,14 +35,6 @@ pub struct Flow {
     /// Its share of the whole mass.
     pub share: f64,
     pub distance: f64,
-}
-
-/// From a query's node to a pattern's. Patterns are numbered after the queries, by their slots.
-#[derive(Clone, Copy)]
-struct Arc {
-    source: u32,
-    sink: u32,
-    cost: f64,
 }
 
 /// Sends each query's share of `supply` to the patterns, each of which takes its share of `demand`,
@@ -56,73 +54,47 @@ pub fn transport(
     ensure(fits, "each query and each pattern needs a mass")?;
     let positive = supply.iter().chain(demand).all(|&mass| mass > 0.0 && mass.is_finite());
     ensure(positive, "a mass is not positive")?;
-    let costs = Costs { tree, queries, root };
-    let by_slot: Vec<f64> = tree.order.iter().map(|&pattern| demand[pattern as usize]).collect();
-    let (mut basis, longest) = Basis::greedy(&costs, supply, &by_slot, control)?;
-    let (tolerance, mut pool) = (TOLERANCE * longest, Vec::<Arc>::new());
-    loop {
-        let fresh = basis.price(&costs, tolerance, control)?;
-        if fresh.is_empty() {
-            return Ok(basis.flows(tree));
+    let own = Tree::new(queries, &tree.terms);
+    let network =
+        Network { trees: [&own, tree], points: [own.points(), tree.points()], root, control };
+    let by_slot = |tree: &Tree, masses: &[f64]| -> Vec<f64> {
+        tree.order.iter().map(|&point| masses[point as usize]).collect()
+    };
+    let masses = whole_masses(&by_slot(&own, supply), &by_slot(tree, demand));
+    let level = vec![0.0; masses.len()];
+    let mut pool = network.cheapest(0, &level, f64::INFINITY, FIRST_ARCS)?;
+    pool.extend(network.cheapest(1, &level, f64::INFINITY, FIRST_ARCS)?);
+    let mut basis = network.greedy(&mut pool, masses)?;
+    for round in 0.. {
+        let longest = basis.links().fold(0.0, |longest, link| link.cost.max(longest));
+        let tolerance = TOLERANCE * longest;
+        basis.improve(&pool, tolerance, control)?;
+        let most = if round < LOOSE_ROUNDS { f64::INFINITY } else { -tolerance };
+        let fresh = network.cheapest(round % 2, &basis.potential, most, FRESH_ARCS)?;
+        if fresh.iter().all(|arc| basis.reduced(arc) >= -tolerance) {
+            break;
         }
-        let kept = KEPT * basis.links.len();
+        let kept = KEPT * level.len();
         if pool.len() > kept {
             pool.select_nth_unstable_by(kept, |a, b| basis.reduced(a).total_cmp(&basis.reduced(b)));
             pool.truncate(kept);
         }
         pool.extend(fresh);
-        basis.improve(&pool, tolerance, control)?;
+        tidy(&mut pool);
     }
+    let flows = basis.links().filter(|link| link.flow >> SPARE_BITS > 0).map(|link| Flow {
+        query: own.order[link.node.min(link.parent) as usize],
+        pattern: tree.order[link.node.max(link.parent) as usize - sources],
+        share: (link.flow >> SPARE_BITS) as f64 / TOTAL_MASS,
+        distance: link.cost,
+    });
+    Ok(flows.collect())
 }
 
-struct Costs<'a> {
-    tree: &'a Tree,
-    queries: &'a [f64],
-    root: bool,
-}
-
-impl Costs<'_> {
-    /// The distance from one query to each slot.
-    fn fill(&self, source: usize, row: &mut Vec<f64>) {
-        let (width, slots) = (self.tree.width(), self.tree.order.len());
-        row.resize(slots.next_multiple_of(LEAF), 0.0);
-        vectorized(
-            #[inline(always)]
-            || {
-                let mut query = Vec::new();
-                self.tree.prepare(&self.queries[source * width..][..width], &mut query);
-                for (leaf, out) in row.chunks_exact_mut(LEAF).enumerate() {
-                    let sums = self.tree.measure(&query, leaf);
-                    for (out, sums) in out.chunks_exact_mut(LANES).zip(sums) {
-                        out.copy_from_slice(&if self.root {
-                            sums.0.map(f64::sqrt)
-                        } else {
-                            sums.0
-                        });
-                    }
-                }
-            },
-        );
-        row.truncate(slots);
-    }
-}
-
-/// A node's place in the spanning tree. `cost` is that of the arc to its parent.
-#[derive(Clone, Copy)]
-struct Link {
-    parent: u32,
-    child: u32,
-    next: u32,
-    previous: u32,
-    depth: u32,
-    cost: f64,
-}
-
-struct Basis {
-    sources: u32,
-    links: Vec<Link>,
-    flow: Vec<i128>,
-    potential: Vec<f64>,
+/// Drops repeated arcs. In order of slot, each block of the rest lies in one neighbourhood.
+fn tidy(pool: &mut Vec<Arc>) {
+    pool.sort_unstable_by_key(|arc| (arc.source, arc.sink));
+    pool.dedup_by_key(|arc| (arc.source, arc.sink));
 }
 
 /// Whole masses with equal totals on both sides: the sources', and then the sinks'.
@@ -140,185 +112,109 @@ fn whole_masses(supply: &[f64], demand: &[f64]) -> Vec<i128> {
     [supply, demand].concat()
 }
 
-impl Basis {
-    /// Each source in turn fills the nearest sinks that have room. Also gives the longest distance.
-    fn greedy(
-        costs: &Costs,
-        supply: &[f64],
-        demand: &[f64],
-        control: &Control,
-    ) -> Result<(Self, f64)> {
-        let (mut left, sources) = (whole_masses(supply, demand), supply.len());
-        let loose =
-            Link { parent: NONE, child: NONE, next: NONE, previous: NONE, depth: 0, cost: 0.0 };
-        let mut basis = Self {
-            sources: sources as u32,
-            links: vec![loose; left.len()],
-            flow: vec![0; left.len()],
-            potential: vec![0.0; left.len()],
-        };
-        let (mut row, mut longest, mut top) = (Vec::new(), 0.0_f64, 0);
-        let mut open: Vec<usize> = (0..demand.len()).collect();
-        for source in 0..sources {
-            control.check()?;
-            costs.fill(source, &mut row);
-            longest = row.iter().copied().fold(longest, f64::max);
-            ensure(longest.is_finite(), "a distance is not finite")?;
-            while left[source] > 0 {
-                let nearest =
-                    (0..open.len()).min_by(|&a, &b| row[open[a]].total_cmp(&row[open[b]]));
-                let Some(at) = nearest else { break };
-                let (sink, cost) = (sources + open[at], row[open[at]]);
-                let mass = left[source].min(left[sink]);
-                left[source] -= mass;
-                left[sink] -= mass;
+/// The sources and then the sinks, each numbered by the slots of their tree.
+struct Network<'a> {
+    trees: [&'a Tree; 2],
+    points: [Vec<f64>; 2],
+    root: bool,
+    control: &'a Control,
+}
+
+impl Network<'_> {
+    fn sources(&self) -> usize {
+        self.trees[0].order.len()
+    }
+
+    /// For each point of one `side`, its `count` arcs of least reduced cost among those below `most`.
+    fn cheapest(
+        &self,
+        side: usize,
+        potential: &[f64],
+        most: f64,
+        count: usize,
+    ) -> Result<Vec<Arc>> {
+        let (of_sources, of_sinks) = potential.split_at(self.sources());
+        let tolls = [of_sources.iter().map(|potential| -potential).collect(), of_sinks.to_vec()];
+        let (tree, own) = (self.trees[1 - side], &tolls[side]);
+        let tolls = tree.tolls(&tolls[1 - side]);
+        let points: Vec<usize> = (0..own.len()).collect();
+        let batches = points.par_chunks(BATCH).map(|points| {
+            self.control.check()?;
+            let (mut arcs, mut found, mut search) = (Vec::new(), Vec::new(), Default::default());
+            for &point in points {
+                let row = &self.points[side][point * tree.width()..][..tree.width()];
+                vectorized(
+                    #[inline(always)]
+                    || {
+                        tree.cheapest(
+                            row,
+                            (&tolls, self.root),
+                            (count, most - own[point]),
+                            &mut search,
+                            &mut found,
+                        )
+                    },
+                );
+                arcs.extend(found.iter().map(|offer| {
+                    let ends = [point as u32, offer.slot];
+                    let (source, sink) = (ends[side], ends[1 - side] + self.sources() as u32);
+                    Arc { source, sink, cost: offer.distance }
+                }));
+            }
+            Ok(arcs)
+        });
+        Ok(batches.collect::<Result<Vec<Vec<Arc>>>>()?.concat())
+    }
+
+    /// Fills `arcs`, the shortest first. Each source with mass `left` then fills the nearest open sinks.
+    fn greedy(&self, arcs: &mut Vec<Arc>, mut left: Vec<i128>) -> Result<Basis> {
+        let mut links = Vec::with_capacity(left.len());
+        let mut fill = |arc: &Arc, left: &mut [i128]| {
+            let flow = left[arc.source as usize].min(left[arc.sink as usize]);
+            if flow > 0 {
+                left[arc.source as usize] -= flow;
+                left[arc.sink as usize] -= flow;
                 // Whichever runs out hangs from the other, which is used again later.
-                let (spent, other) =
-                    if left[source] == 0 { (source, sink) } else { (sink, source) };
-                basis.attach(spent as u32, other as u32, cost, mass);
-                if spent == sink {
-                    open.swap_remove(at);
+                let is_spent = left[arc.source as usize] == 0;
+                let (node, parent) =
+                    if is_spent { (arc.source, arc.sink) } else { (arc.sink, arc.source) };
+                links.push(Link { node, parent, cost: arc.cost, flow });
+            }
+        };
+        arcs.sort_unstable_by(|a, b| a.cost.total_cmp(&b.cost));
+        arcs.iter().for_each(|arc| fill(arc, &mut left));
+        tidy(arcs);
+        let (sources, tree) = (self.sources(), self.trees[1]);
+        let closed = |left: &i128| if *left > 0 { 0.0 } else { f64::INFINITY };
+        let mut tolls = tree.tolls(&left[sources..].iter().map(closed).collect::<Vec<_>>());
+        let (mut search, mut found) = (Default::default(), Vec::new());
+        for (source, row) in self.points[0].chunks(tree.width()).enumerate() {
+            while left[source] > 0 {
+                self.control.check()?;
+                vectorized(
+                    #[inline(always)]
+                    || {
+                        tree.cheapest(
+                            row,
+                            (&tolls, self.root),
+                            (1, f64::INFINITY),
+                            &mut search,
+                            &mut found,
+                        )
+                    },
+                );
+                ensure(!found.is_empty(), "a distance is not finite")?;
+                let (slot, cost) = (found[0].slot as usize, found[0].distance);
+                fill(
+                    &Arc { source: source as u32, sink: (sources + slot) as u32, cost },
+                    &mut left,
+                );
+                if left[sources + slot] == 0 {
+                    tolls.close(slot);
                 }
-                top = other as u32;
             }
         }
-        basis.relabel(top, &mut Vec::new());
-        Ok((basis, longest))
-    }
-
-    #[inline(always)]
-    fn reduced(&self, arc: &Arc) -> f64 {
-        arc.cost + self.potential[arc.sink as usize] - self.potential[arc.source as usize]
-    }
-
-    /// For each source, the best saving arc among the slots of each lane.
-    fn price(&self, costs: &Costs, tolerance: f64, control: &Control) -> Result<Vec<Arc>> {
-        let of_sinks = &self.potential[self.sources as usize..];
-        let arcs = (0..self.sources).into_par_iter().map_init(Vec::new, |row, source| {
-            control.check()?;
-            costs.fill(source as usize, row);
-            let mut best = [(self.potential[source as usize] - tolerance, NONE); LANES];
-            for (slot, (cost, potential)) in row.iter().zip(of_sinks).enumerate() {
-                if cost + potential < best[slot % LANES].0 {
-                    best[slot % LANES] = (cost + potential, slot as u32);
-                }
-            }
-            let slots = best.into_iter().map(|(_, slot)| slot).filter(|&slot| slot != NONE);
-            let arc =
-                |slot: u32| Arc { source, sink: self.sources + slot, cost: row[slot as usize] };
-            Ok(slots.map(arc).filter(|arc| self.reduced(arc) < -tolerance).collect())
-        });
-        Ok(arcs.collect::<Result<Vec<Vec<Arc>>>>()?.concat())
-    }
-
-    /// Pivots until no arc of `pool` saves anything.
-    fn improve(&mut self, pool: &[Arc], tolerance: f64, control: &Control) -> Result<()> {
-        let (mut idle, mut stack) = (0, Vec::new());
-        for block in pool.chunks(BLOCK).cycle() {
-            let savings = block.iter().map(|arc| (self.reduced(arc), arc));
-            match savings.min_by(|a, b| a.0.total_cmp(&b.0)) {
-                Some((reduced, arc)) if reduced < -tolerance => {
-                    control.check()?;
-                    self.pivot(arc, &mut stack);
-                    idle = 0;
-                }
-                _ if idle >= pool.len() => break,
-                _ => idle += block.len(),
-            }
-        }
-        Ok(())
-    }
-
-    /// Calls `each` on the tree's arcs between the ends of `arc`, saying which end each is above.
-    fn walk(links: &[Link], arc: &Arc, mut each: impl FnMut(u32, bool)) {
-        let (mut source, mut sink) = (arc.source, arc.sink);
-        while source != sink {
-            let above_source = links[source as usize].depth > links[sink as usize].depth;
-            let node = if above_source { &mut source } else { &mut sink };
-            each(*node, above_source);
-            *node = links[*node as usize].parent;
-        }
-    }
-
-    fn pivot(&mut self, arc: &Arc, stack: &mut Vec<u32>) {
-        let sources = self.sources;
-        let shrinks = |node: u32, above_source: bool| (node < sources) == above_source;
-        let mut leaving = (i128::MAX, NONE, false);
-        Self::walk(&self.links, arc, |node, side| {
-            if shrinks(node, side) {
-                leaving = leaving.min((self.flow[node as usize], node, side));
-            }
-        });
-        let (mass, last, above_source) = leaving;
-        Self::walk(&self.links, arc, |node, side| {
-            self.flow[node as usize] += if shrinks(node, side) { -mass } else { mass };
-        });
-        // The part that the leaving arc cuts off is turned over to hang from the new one.
-        let (start, mut parent) =
-            if above_source { (arc.source, arc.sink) } else { (arc.sink, arc.source) };
-        let (mut node, mut cost, mut flow) = (start, arc.cost, mass);
-        loop {
-            let (old, old_flow) = (self.links[node as usize], self.flow[node as usize]);
-            self.detach(node);
-            self.attach(node, parent, cost, flow);
-            if node == last {
-                break;
-            }
-            (parent, node, cost, flow) = (node, old.parent, old.cost, old_flow);
-        }
-        self.relabel(start, stack);
-    }
-
-    fn attach(&mut self, node: u32, parent: u32, cost: f64, flow: i128) {
-        let next = std::mem::replace(&mut self.links[parent as usize].child, node);
-        if next != NONE {
-            self.links[next as usize].previous = node;
-        }
-        let link = &mut self.links[node as usize];
-        *link = Link { parent, next, previous: NONE, cost, ..*link };
-        self.flow[node as usize] = flow;
-    }
-
-    fn detach(&mut self, node: u32) {
-        let Link { parent, next, previous, .. } = self.links[node as usize];
-        match previous {
-            NONE => self.links[parent as usize].child = next,
-            _ => self.links[previous as usize].next = next,
-        }
-        if next != NONE {
-            self.links[next as usize].previous = previous;
-        }
-    }
-
-    /// Works out depths and potentials afresh from `top` down, so that rounding cannot build up.
-    fn relabel(&mut self, top: u32, stack: &mut Vec<u32>) {
-        stack.push(top);
-        while let Some(node) = stack.pop() {
-            let Link { parent, child, next, cost, .. } = self.links[node as usize];
-            if parent != NONE {
-                let step = if node < self.sources { cost } else { -cost };
-                self.potential[node as usize] = self.potential[parent as usize] + step;
-                self.links[node as usize].depth = self.links[parent as usize].depth + 1;
-            }
-            if next != NONE && node != top {
-                stack.push(next);
-            }
-            if child != NONE {
-                stack.push(child);
-            }
-        }
-    }
-
-    fn flows(&self, tree: &Tree) -> Vec<Flow> {
-        let arcs = self.links.iter().zip(&self.flow).zip(0_u32..);
-        arcs.filter(|((link, flow), _)| link.parent != NONE && **flow >> SPARE_BITS > 0)
-            .map(|((link, flow), node)| Flow {
-                query: node.min(link.parent),
-                pattern: tree.order[(node.max(link.parent) - self.sources) as usize],
-                share: (flow >> SPARE_BITS) as f64 / TOTAL_MASS,
-                distance: link.cost,
-            })
-            .collect()
+        Ok(Basis::new(sources, &links))
     }
 }
 

@@ -1,6 +1,8 @@
 //! A k-d tree as wide as a SIMD register: one pass bounds all of a node's children, or measures
 //! all of a leaf's points.
 
+mod tolls;
+
 use std::ops::Range;
 
 use super::metric::{Coordinate, Term, reciprocal};

@@ -8,16 +8,64 @@ const WORDS: usize = 32;
 pub const WIDTH: usize = 64 * WORDS;
 pub const DIGITS: usize = 14;
 
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 #[repr(align(64))]
-pub struct Bits([u64; WORDS]);
+pub struct Bits<const N: usize = WORDS>([u64; N]);
 
-impl Bits {
+impl<const N: usize> Default for Bits<N> {
+    #[inline(always)]
+    fn default() -> Self {
+        Self([0; N])
+    }
+}
+
+impl<const N: usize> Bits<N> {
     pub fn set(&mut self, place: usize) {
         self.0[place / 64] |= 1 << (place % 64);
     }
 
+    pub fn has(&self, place: usize) -> bool {
+        self.0[place / 64] >> (place % 64) & 1 == 1
+    }
+
+    pub fn clear(&mut self, place: usize) {
+        self.0[place / 64] &= !(1 << (place % 64));
+    }
+
+    #[inline(always)]
+    pub fn remove(&mut self, others: &Self) {
+        for at in 0..N {
+            self.0[at] &= !others.0[at];
+        }
+    }
+
+    #[inline(always)]
+    pub fn and(mut self, others: &Self) -> Self {
+        for at in 0..N {
+            self.0[at] &= others.0[at];
+        }
+        self
+    }
+
+    #[inline(always)]
+    pub fn or(mut self, others: &Self) -> Self {
+        for at in 0..N {
+            self.0[at] |= others.0[at];
+        }
+        self
+    }
+
+    #[inline(always)]
+    pub fn count(&self) -> u32 {
+        let mut count = 0;
+        for word in self.0 {
+            count += u64::from(word.count_ones());
+        }
+        count as u32
+    }
+
     /// Calls `visit` with each place that is set.
+    #[inline(always)]
     pub fn each(&self, mut visit: impl FnMut(usize)) {
         for (at, mut word) in self.0.into_iter().enumerate() {
             while word != 0 {
@@ -31,7 +79,7 @@ impl Bits {
     #[inline(always)]
     fn add(&mut self, a: &Self, b: &Self) -> Self {
         let mut carry = Self::default();
-        for at in 0..WORDS {
+        for at in 0..N {
             let odd = a.0[at] ^ b.0[at];
             carry.0[at] = (a.0[at] & b.0[at]) | (odd & self.0[at]);
             self.0[at] ^= odd;

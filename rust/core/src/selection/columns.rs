@@ -7,14 +7,13 @@
 use std::ops::Range;
 
 use super::bits::{Adder, Bits, DIGITS, Numbers, Terms, WIDTH};
+use super::counts::largest_counts;
 use super::state::State;
 use crate::calibration::Patterns;
 use crate::random::mix;
 
 /// Costs are held in sixteenths of the greatest.
 const STEPS: f64 = 16.0;
-/// A cell with larger counts would need too many planes.
-const LARGEST_COUNT: f64 = 31.0;
 /// With more in a row, the sums would overflow.
 const LARGEST_MASS: f64 = ((1 << (DIGITS - 1)) - 1) as f64 / (2.0 * STEPS);
 /// A sum starts from this less the pattern's mass, and savings are added to it.
@@ -49,12 +48,7 @@ pub struct Sieve {
 
 impl Columns {
     pub fn new(patterns: &Patterns) -> Option<Self> {
-        let mut largest = vec![Some(0); patterns.cells];
-        for &(cell, value) in patterns.parts.iter().flatten() {
-            let is_count = (0.0..=LARGEST_COUNT).contains(&value) && value.fract() == 0.0;
-            let most = &mut largest[cell as usize];
-            *most = most.filter(|_| is_count).map(|most| most.max(value as usize));
-        }
+        let largest = largest_counts(patterns);
         let mut planes = 0;
         let mut take = |count: usize| {
             planes += count;

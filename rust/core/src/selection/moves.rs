@@ -44,6 +44,10 @@ pub struct Scratch {
 impl Search<'_> {
     pub fn put(&mut self, slot: usize, pattern: u32) {
         self.state.put(slot, pattern);
+        self.note_move();
+    }
+
+    pub fn note_move(&mut self) {
         if let Some(trace) = &mut self.trace {
             trace.push(self.state.cost);
         }

@@ -2,7 +2,10 @@
 
 use rand::RngExt;
 
+use super::beam::BLOCK;
 use super::moves::Search;
+use super::rebuild::Effort;
+use super::state::State;
 use crate::Result;
 
 /// Steps without a gain after which level moves are taken, and then uphill ones.
@@ -18,17 +21,89 @@ const PRIORITY: f64 = 1e3;
 /// The miscounts above its goal at which a search keeps half of its patience.
 const NEAR: f64 = 5.0;
 const RESTARTS: usize = 8;
+/// With less patience than this, a search cannot afford a rebuild.
+const LEAST_TO_REBUILD: usize = 500;
+/// Steps without a gain after which swaps give way to a rebuild: far from the goal, and at it.
+const REBUILD_AFTER: (usize, usize) = (4, 200);
+/// What a rebuild without a gain uses of the patience.
+const STEPS_OF_A_REBUILD: usize = 1_800;
+/// The least and the most households that a rebuild replaces, and partial selections that it keeps.
+const REBUILT: (usize, usize) = (28, 48);
+const WIDTHS: (usize, usize) = (BLOCK, 2_048);
+const TRIES: usize = 10_000;
 
 impl Search<'_> {
-    /// It stays cold while that makes headway, so easy areas keep close to their first draw. After
-    /// that it is reheated and cooled again and again, which is why it needs no tuning.
+    /// Swaps while that makes headway, so that easy areas keep close to their first draw. Then
+    /// rebuilds, and swaps that may go uphill unless those did much better.
     pub fn anneal(&mut self, goal: f64, patience: usize) -> Result<()> {
         self.swap_at_random(goal);
+        let (mut stale, mut most) = (0, patience);
+        if patience >= LEAST_TO_REBUILD {
+            stale = self.temper(goal, patience, 0, |search, excess| {
+                ((REBUILD_AFTER.1 as f64 * search.nearness(excess)) as usize).max(REBUILD_AFTER.0)
+            })?;
+            if self.rebuild_while_it_helps(goal, patience)? {
+                (stale, most) = (0, LEVEL_AFTER);
+            }
+        }
+        self.temper(goal, patience, stale, |search, excess| {
+            search.allowance(excess, patience).min(most)
+        })?;
+        Ok(())
+    }
+
+    /// Returns whether rebuilds have done far more than swaps could.
+    fn rebuild_while_it_helps(&mut self, goal: f64, patience: usize) -> Result<bool> {
+        let (members, before) = (self.members, self.state.cost);
+        let Some(counts) = (before > goal).then(|| members.counts(self.state.patterns)).flatten()
+        else {
+            return Ok(false);
+        };
+        // Only swaps can aim at an amount.
+        let in_amounts = |state: &State| -> f64 {
+            counts.amounts.iter().map(|&cell| state.costs.of(cell, state.errors[cell])).sum()
+        };
+        let (unit, mut width, mut idle) = (self.usual_cost(), WIDTHS.0, 0);
+        let tries = if goal < unit { TRIES } else { 0 };
+        while self.state.cost - in_amounts(&self.state) > goal {
+            let cost = self.state.cost;
+            let count = (REBUILT.0 + ((cost - goal) / unit).min(1e6) as usize / 2).min(REBUILT.1);
+            self.rebuild(counts, Effort { count, width, tries })?;
+            idle = if self.state.cost < cost - self.dust { 0 } else { idle + 1 };
+            let excess = self.state.cost - goal;
+            let allowance = self.allowance(excess, patience);
+            // An exact ending seldom misplaces more than one unit, so a few more may be bad luck.
+            let retries = match excess / unit {
+                3.0..7.0 if tries > 0 => 3,
+                7.0..13.0 => 1,
+                _ => 0,
+            };
+            let has_helped = self.state.cost < before - self.dust;
+            if !has_helped || idle >= allowance / STEPS_OF_A_REBUILD + retries {
+                break;
+            }
+            if tries == 0 || excess / unit >= 7.0 {
+                width = (allowance / 16).clamp(WIDTHS.0, WIDTHS.1).next_multiple_of(WIDTHS.0);
+            }
+        }
+        Ok(before - self.state.cost > NEAR * unit && in_amounts(&self.state) <= goal)
+    }
+
+    /// Swaps until `allowance(excess)` steps have gained nothing, of which `stale` have been taken, and
+    /// returns their number. It stays cold at first, and is then reheated and cooled again and again,
+    /// which is why it needs no tuning.
+    fn temper(
+        &mut self,
+        goal: f64,
+        patience: usize,
+        mut stale: usize,
+        allowance: impl Fn(&Self, f64) -> usize,
+    ) -> Result<usize> {
         self.state.mark();
         let usual = self.weights.iter().sum::<f64>() / self.weights.len() as f64;
-        let (mut best, mut stale, mut unit) = (self.state.cost, 0, 0.0);
+        let (mut best, mut unit) = (self.state.cost, self.usual_cost());
         let warm_after = WARM_AFTER.min(patience / 2);
-        while best > goal && stale < self.allowance(best - goal, patience) {
+        while best > goal && stale < allowance(self, best - goal) {
             self.control.check()?;
             let mut rise = 0.0;
             if let Some(warm) = stale.checked_sub(warm_after) {
@@ -62,17 +137,23 @@ impl Search<'_> {
             }
         }
         self.state.rewind();
-        Ok(())
+        Ok(stale)
     }
 
     /// The share of `patience` for a search that is still `excess` above its goal. A few more
     /// steps may close a small gap, but would only nibble at a large one.
     pub fn allowance(&self, excess: f64, patience: usize) -> usize {
+        ((patience as f64 * self.nearness(excess)) as usize).max(self.least_patience.min(patience))
+    }
+
+    fn nearness(&self, excess: f64) -> f64 {
+        let distance = excess / (NEAR * self.usual_cost());
+        1.0 / (1.0 + distance * distance)
+    }
+
+    fn usual_cost(&self) -> f64 {
         let weights = &self.state.costs.weights[1..];
-        let usual = weights.iter().sum::<f64>() / weights.len() as f64;
-        let distance = excess / (NEAR * usual);
-        ((patience as f64 / (1.0 + distance * distance)) as usize)
-            .max(self.least_patience.min(patience))
+        weights.iter().sum::<f64>() / weights.len() as f64
     }
 
     fn some_unit_cost(&mut self) -> f64 {

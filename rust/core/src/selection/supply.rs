@@ -1,10 +1,13 @@
 //! What the survey offers one area: its first draw, and the records behind the final patterns.
 
+use std::sync::OnceLock;
+
 use super::columns::Columns;
+use super::counts::Counts;
 use super::draw::{fit_into, independent, systematic};
 use super::request::{Options, Start};
 use super::state::VACANT;
-use crate::calibration::Pool;
+use crate::calibration::{Patterns, Pool};
 use crate::random::Stream;
 
 /// A weight this close to a whole number is that number.
@@ -23,6 +26,7 @@ pub struct Members {
     pub resizes: bool,
     /// Only where the patterns have loose parts, or too many to price them all at every step.
     pub columns: Option<Columns>,
+    counts: OnceLock<Option<Counts>>,
 }
 
 impl Members {
@@ -45,7 +49,13 @@ impl Members {
             weights: listed.iter().map(|&(_, record)| weights[record]).collect(),
             resizes,
             sizes,
+            counts: OnceLock::new(),
         }
+    }
+
+    /// What a rebuild needs, if one can be made. Most pools are never asked.
+    pub fn counts(&self, patterns: &Patterns) -> Option<&Counts> {
+        self.counts.get_or_init(|| if self.resizes { None } else { Counts::new(patterns) }).as_ref()
     }
 
     fn of(&self, pattern: usize) -> std::ops::Range<usize> {
