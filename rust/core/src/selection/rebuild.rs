@@ -138,7 +138,8 @@ impl Search<'_> {
         let early = Stage { offers: &sample, width: EARLY_WIDTH, likeliest: 600, period: 4 };
         // A wider beam is more varied, and has a use for more offers.
         let likeliest = 1_300 + 8 * effort.width;
-        let late = Stage { offers: all, width: effort.width, likeliest, period: 3 };
+        let period = if effort.width > BLOCK { 3 } else { 6 };
+        let late = Stage { offers: all, width: effort.width, likeliest, period };
         let mut beam = Beam::new(outlook.cells.len(), self.rng.random());
         let (mut likely, mut may_cover) = (Offers::default(), effort.tries > 0);
         for to_come in (1..=effort.count).rev() {

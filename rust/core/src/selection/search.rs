@@ -26,7 +26,7 @@ const LEAST_TO_REBUILD: usize = 500;
 /// Steps without a gain after which swaps give way to a rebuild: far from the goal, and at it.
 const REBUILD_AFTER: (usize, usize) = (4, 200);
 /// What a rebuild without a gain uses of the patience.
-const STEPS_OF_A_REBUILD: usize = 1_800;
+const STEPS_OF_A_REBUILD: usize = 1_200;
 /// The least and the most households that a rebuild replaces, and partial selections that it keeps.
 const REBUILT: (usize, usize) = (28, 48);
 const WIDTHS: (usize, usize) = (BLOCK, 2_048);
