@@ -6,7 +6,7 @@ use pyo3::prelude::*;
 use smallarea_core::calibration::{
     self as core, Distance, Domains, Level, Link, Measure, Sample, Solution, Targets,
 };
-use smallarea_core::rows::Rows;
+use smallarea_core::rows::Csr;
 
 use crate::doorway::{Array, Codes, Matrix, Vector, Work, run, to_python};
 use crate::statistics;
@@ -137,14 +137,10 @@ impl Calibrator {
         let link = Link { distance, ratio: link.ratio, absolute: link.absolute };
         let (tables, weights) = (table_of_cell.as_slice()?, records.0.as_slice()?);
         let (order, pools) = (records.1.as_slice()?, records.2.as_slice()?);
-        let rows = Rows::from_csr(
-            rows.0.as_slice()?,
-            rows.1.as_slice()?,
-            rows.2.as_slice()?,
-            tables.len(),
-        );
+        let rows =
+            Csr::new(rows.0.as_slice()?, rows.1.as_slice()?, rows.2.as_slice()?, tables.len());
         let rows = rows.map_err(to_python)?;
-        run(&work, |_| core::Calibrator::new(&rows, tables, weights, order, pools, link)).map(Self)
+        run(&work, |_| core::Calibrator::new(rows, tables, weights, order, pools, link)).map(Self)
     }
 
     fn fit<'py>(
@@ -160,6 +156,22 @@ impl Calibrator {
             fit.lower_bounds.into_pyarray(py),
             fit.passes.into_pyarray(py),
         ))
+    }
+
+    fn reweighted(&self, weights: Vector<'_>) -> PyResult<Self> {
+        self.0.reweighted(weights.as_slice()?).map(Self).map_err(to_python)
+    }
+
+    fn refit<'py>(
+        &self,
+        py: Python<'py>,
+        targets: PyTargets<'py>,
+        start: Matrix<'py>,
+        work: Work<'py>,
+    ) -> PyResult<Array<'py>> {
+        let (targets, start) = (targets.borrow()?, start.as_slice()?);
+        let fit = run(&work, |control| self.0.refit(&targets, start, control))?;
+        Ok(fit.multipliers.into_pyarray(py))
     }
 
     fn trace(&self, targets: PyTargets<'_>, work: Work<'_>) -> PyResult<Vec<Vec<f64>>> {

@@ -45,6 +45,28 @@ impl Factor {
         &self.kept
     }
 
+    /// Drops one of the kept positions, by a rank-one update of the columns after it.
+    pub fn remove(&mut self, position: usize) {
+        let Some(gone) = self.kept.iter().position(|&j| j == position) else { return };
+        self.kept.remove(gone);
+        let size = self.kept.len();
+        let mut extra = self.lower.col_as_slice(gone)[1..].to_vec();
+        for j in 0..gone {
+            self.lower.col_as_slice_mut(j).copy_within(gone + 1.., gone);
+        }
+        let mut column = vec![0.0; size];
+        for j in gone..size {
+            column[j..].copy_from_slice(&self.lower.col_as_slice(j + 1)[j + 1..]);
+            let length = (column[j] * column[j] + extra[j] * extra[j]).sqrt();
+            let (cos, sin) = (column[j] / length, extra[j] / length);
+            let to = &mut self.lower.col_as_slice_mut(j)[j..];
+            for ((to, extra), &from) in to.iter_mut().zip(&mut extra[j..]).zip(&column[j..]) {
+                (*to, *extra) = (cos * from + sin * *extra, cos * *extra - sin * from);
+            }
+        }
+        self.lower.truncate(size, size);
+    }
+
     /// Replaces `vector` by the solution on the kept positions, and by zero elsewhere.
     ///
     /// faer's general triangular solve costs several times this on one short vector.
@@ -89,13 +111,22 @@ pub fn add_scaled(scale: f64, from: &[f64], to: &mut [f64]) {
     }
 }
 
-/// `matrix * vector`.
+/// The first columns of `matrix`, times `vector`.
 pub fn product(matrix: &Mat<f64>, vector: &[f64]) -> Vec<f64> {
     let mut out = vec![0.0; matrix.nrows()];
     vectorized(
         #[inline(always)]
         || {
-            for (j, &value) in vector.iter().enumerate() {
+            let (fours, rest) = vector.as_chunks::<4>();
+            for (j, values) in (0..).step_by(4).zip(fours) {
+                let column = |k: usize| &matrix.col_as_slice(j + k)[..out.len()];
+                let (a, b, c, d) = (column(0), column(1), column(2), column(3));
+                for (i, out) in out.iter_mut().enumerate() {
+                    *out += (a[i] * values[0] + b[i] * values[1])
+                        + (c[i] * values[2] + d[i] * values[3]);
+                }
+            }
+            for (j, &value) in (4 * fours.len()..).zip(rest) {
                 add_scaled(value, matrix.col_as_slice(j), &mut out);
             }
         },
@@ -114,6 +145,20 @@ mod tests {
         Factor::new(&matrix, vec![0, 2], |_| 0.0).solve(&mut vector);
         for (got, expected) in vector.into_iter().zip([1.0, 0.0, 2.0]) {
             assert!((got - expected).abs() < 1e-10);
+        }
+    }
+
+    #[test]
+    fn removing_a_position_equals_never_having_kept_it() {
+        let matrix = Mat::from_fn(5, 5, |i, j| 1.0 / (1 + i + j) as f64 + f64::from(i == j));
+        for gone in 0..5 {
+            let mut factor = Factor::new(&matrix, (0..5).collect(), |_| 0.0);
+            factor.remove(gone);
+            let [mut found, mut expected] = [[1.0, -2.0, 3.0, 5.0, 8.0]; 2];
+            factor.solve(&mut found);
+            Factor::new(&matrix, (0..5).filter(|&j| j != gone).collect(), |_| 0.0)
+                .solve(&mut expected);
+            assert!(found.iter().zip(expected).all(|(a, b)| (a - b).abs() < 1e-12));
         }
     }
 

@@ -103,6 +103,23 @@ pub fn exp(value: f64) -> f64 {
     (even + odd * r) * if floored == value { power } else { 0.0 }
 }
 
+/// The logarithm of a positive normal number, with no branch, so that loops over it vectorise.
+#[inline(always)]
+pub fn ln(value: f64) -> f64 {
+    // The value is `mantissa × 2^power`, with the mantissa within a factor of √2 of one.
+    let biased =
+        (value.to_bits().wrapping_add(1f64.to_bits() - std::f64::consts::FRAC_1_SQRT_2.to_bits()))
+            >> 52;
+    let mantissa = f64::from_bits(value.to_bits().wrapping_sub(biased.wrapping_sub(1023) << 52));
+    let power = f64::from_bits(ROUNDER.to_bits() + biased) - (ROUNDER + 1023.0);
+    let s = (mantissa - 1.0) / (mantissa + 1.0);
+    let mut series = 0.0;
+    for k in (0..10).rev() {
+        series = series * (s * s) + 2.0 / f64::from(2 * k + 1);
+    }
+    power * std::f64::consts::LN_2 + s * series
+}
+
 macro_rules! lanewise {
     ($($name:ident $method:ident $op:tt),*) => {$(
         impl $name for Lanes {
@@ -141,6 +158,13 @@ mod tests {
             for (got, x) in x.exp().0.into_iter().zip(x.0) {
                 assert!((got / x.exp() - 1.0).abs() < 5e-16, "exp({x}) gave {got}");
             }
+        }
+    }
+
+    #[test]
+    fn ln_agrees_with_the_standard_library() {
+        for x in (-6_990..6_990).map(|step| (f64::from(step) / 10.0).exp()) {
+            assert!((ln(x) - x.ln()).abs() <= 5e-16 * x.ln().abs(), "ln({x}) gave {}", ln(x));
         }
     }
 

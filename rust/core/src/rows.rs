@@ -18,8 +18,45 @@ impl Default for Rows {
     }
 }
 
+/// SciPy's three CSR arrays, borrowed.
+#[derive(Clone, Copy)]
+pub struct Csr<'a> {
+    offsets: &'a [u32],
+    columns: &'a [u32],
+    values: &'a [f64],
+}
+
+impl<'a> Csr<'a> {
+    /// # Errors
+    /// If they do not describe a matrix of `width` columns.
+    pub fn new(
+        offsets: &'a [u32],
+        columns: &'a [u32],
+        values: &'a [f64],
+        width: usize,
+    ) -> Result<Self> {
+        let whole = offsets.first() == Some(&0)
+            && offsets.is_sorted()
+            && offsets.last().is_some_and(|&end| end as usize == columns.len())
+            && columns.len() == values.len()
+            && columns.iter().copied().max().is_none_or(|last| (last as usize) < width);
+        ensure(whole, "the arrays are not a CSR matrix")?;
+        Ok(Self { offsets, columns, values })
+    }
+
+    pub fn count(self) -> usize {
+        self.offsets.len() - 1
+    }
+
+    #[inline(always)]
+    pub fn row(self, index: usize) -> impl Iterator<Item = Entry> + 'a {
+        let span = self.offsets[index] as usize..self.offsets[index + 1] as usize;
+        self.columns[span.clone()].iter().copied().zip(self.values[span].iter().copied())
+    }
+}
+
 impl Rows {
-    /// Takes SciPy's three CSR arrays.
+    /// Copies SciPy's three CSR arrays.
     ///
     /// # Errors
     /// If they do not describe a matrix of `width` columns.
@@ -29,16 +66,9 @@ impl Rows {
         values: &[f64],
         width: usize,
     ) -> Result<Self> {
-        let whole = offsets.first() == Some(&0)
-            && offsets.is_sorted()
-            && offsets.last().is_some_and(|&end| end as usize == columns.len())
-            && columns.len() == values.len()
-            && columns.iter().all(|&column| (column as usize) < width);
-        ensure(whole, "the arrays are not a CSR matrix")?;
-        Ok(Self {
-            offsets: offsets.iter().map(|&offset| offset as usize).collect(),
-            entries: columns.iter().copied().zip(values.iter().copied()).collect(),
-        })
+        let (matrix, mut rows) = (Csr::new(offsets, columns, values, width)?, Self::default());
+        (0..matrix.count()).for_each(|index| rows.push(matrix.row(index)));
+        Ok(rows)
     }
 
     pub fn push(&mut self, row: impl IntoIterator<Item = Entry>) {

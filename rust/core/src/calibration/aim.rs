@@ -6,7 +6,7 @@ pub struct Aim {
     pub frozen: Vec<bool>,
     /// Half the width of the box.
     pub limits: Vec<f64>,
-    /// The usual size of the Hessian's diagonal, which scales the damping.
+    /// The usual size of the Hessian's diagonal, which scales the ridge.
     pub stiffness: Vec<f64>,
     pub size: f64,
     /// The largest misfit to accept.
@@ -15,4 +15,6 @@ pub struct Aim {
     pub outside: f64,
     /// Whether the first multiplier scales every weight by its exponential.
     pub first_scales: bool,
+    /// Whether to go on however slowly it goes, because no other method can take over.
+    pub is_patient: bool,
 }

@@ -3,13 +3,17 @@
 //! For any prices `y` within the cells' importance, the error of any weights is at least
 //! `y·targets - y·totals`, and the most that weights can make of `y·totals` is a knapsack.
 
-use super::link::Distance;
 use super::problem::{Node, Problem};
 use crate::dense::dot;
-use crate::lanes::Lanes;
+use crate::rows::Entry;
 
-/// Stands in for a missing bound on a weight, as a multiple of the area's size.
-const REACH: f64 = 100.0;
+/// Taken off for rounding, as a share of the terms that cancel.
+const ROUNDING: f64 = 1e-14;
+/// A weight that has no bound must be worth nothing: less than this share of the prices' length.
+const WORTHLESS: f64 = 1e-9;
+
+/// A pattern's worth for a unit of size, and the size that it can add.
+type Offer = (f64, f64);
 
 impl Problem<'_> {
     /// The bound for `node` and all inside it. `price` proposes a price for a unit's cell.
@@ -17,7 +21,7 @@ impl Problem<'_> {
         &self,
         node: &Node,
         above: &[f64],
-        price: &impl Fn(&Node, usize) -> f64,
+        price: &dyn Fn(&Node, usize) -> f64,
     ) -> f64 {
         let importance = &self.targets.importance[self.cells(node)];
         let mut worth = 0.0;
@@ -26,8 +30,8 @@ impl Problem<'_> {
             if most.is_finite() && !target.is_nan() {
                 // Nothing can be put in an empty unit, so its whole target is missed.
                 let proposed = if node.size > 0.0 { price(node, j) } else { most.copysign(target) };
-                prices[j] = proposed.clamp(-most, most);
-                worth += prices[j] * target;
+                prices[j] = if proposed.is_nan() { 0.0 } else { proposed.clamp(-most, most) };
+                worth += prices[j] * target - ROUNDING * (prices[j] * target).abs();
             }
         }
         prices.extend(above);
@@ -41,47 +45,68 @@ impl Problem<'_> {
     /// The most that `area`'s weights can be worth, within their bounds and at its size.
     fn greatest_worth(&self, area: &Node, prices: &[f64]) -> f64 {
         let (pool, link) = (self.pool(area), &self.calibrator.link);
+        let by_pattern = |value: &dyn Fn(&Entry) -> f64| {
+            let by_part: Vec<f64> =
+                pool.patterns.parts.iter().map(|part| part.iter().map(value).sum()).collect();
+            let mut sums = vec![0.0; pool.weights.len()];
+            pool.patterns.each_sum(0..sums.len(), &by_part, |pattern, sum| sums[pattern] = sum);
+            sums
+        };
         let keeps_size = self.targets.importance[0].is_infinite();
-        let by_part: Vec<(f64, f64)> = (pool.patterns.parts.iter())
-            .map(|part| {
-                let worth = part.iter().map(|&(cell, value)| value * prices[cell as usize]).sum();
-                let size = part.iter().find(|entry| keeps_size && entry.0 == 0);
-                (worth, size.map_or(0.0, |entry| entry.1))
-            })
-            .collect();
+        let values = by_pattern(&|&(cell, value)| value * prices[cell as usize]);
+        let sizes = by_pattern(&|&(cell, value)| if keeps_size && cell == 0 { value } else { 0.0 });
 
-        let scale = self.targets.scale[area.unit];
-        let noise = 1e-9 * dot(prices, prices).sqrt();
+        let (scale, noise) =
+            (self.targets.scale[area.unit], WORTHLESS * dot(prices, prices).sqrt());
+        // Without a floor, weights start from their ceiling and the worst give way.
+        let (low, high) = link.range(1.0);
+        let sign = if low.is_finite() { 1.0 } else { -1.0 };
         let (mut worth, mut unfilled) = (0.0, self.target(area)[0]);
-        // Each pattern's worth for a unit of size, and the size that it can add to its least.
-        let mut offers = Vec::new();
-        for (pattern, &weight) in pool.weights.iter().enumerate().filter(|(_, w)| **w > 0.0) {
-            let parts = pool.patterns.codes_of(pattern).iter().map(|&part| by_part[part as usize]);
-            let (value, size) =
-                parts.fold((0.0, 0.0), |sum, part| (sum.0 + part.0, sum.1 + part.1));
-            let (low, high) = link.limits(weight, Lanes::splat(scale));
-            let floor = if link.distance == Distance::Raking { 0.0 } else { -REACH * area.size };
-            let least = (low.0[0] * scale * weight).max(floor);
-            let most = high.0[0] * scale * weight;
+        let mut offers: Vec<Offer> = Vec::with_capacity(values.len());
+        for ((&weight, value), size) in pool.weights.iter().zip(values).zip(sizes) {
+            if weight <= 0.0 {
+                continue;
+            }
+            let (least, most) = link.range(weight * scale);
             if size > 0.0 {
-                worth += least * value;
-                unfilled -= least * size;
-                let spare = most.min(if least < 0.0 { REACH * area.size } else { most }) - least;
-                offers.push((value / size, spare * size));
-            } else if value.abs() > noise {
-                worth += value * if value > 0.0 { most.min(REACH * area.size) } else { least };
+                let start = [least, most].into_iter().find(|end| end.is_finite()).unwrap_or(0.0);
+                worth += start * value;
+                unfilled -= start * size;
+                offers.push((sign * value / size, (most - least) * size));
+            } else {
+                let best = if value > 0.0 { most } else { least };
+                worth +=
+                    if best.is_infinite() && value.abs() <= noise { 0.0 } else { value * best };
             }
         }
-        let best_first = |a: &(f64, f64), b: &(f64, f64)| b.0.total_cmp(&a.0);
-        if let Some(best) = offers.iter().copied().min_by(best_first).filter(|o| o.1 >= unfilled) {
-            return worth + best.0 * unfilled;
+        let (worst, best) =
+            offers.iter().fold((f64::MAX, f64::MIN), |ends, o| (ends.0.min(o.0), ends.1.max(o.0)));
+        if offers.is_empty() {
+            worth
+        } else if high.is_finite() {
+            worth + fill(&mut offers, sign * unfilled)
+        } else if low.is_finite() || best - worst <= noise {
+            worth + sign * best * unfilled
+        } else {
+            f64::INFINITY
         }
-        offers.sort_unstable_by(best_first);
-        for (value, spare) in offers {
-            let taken = spare.min(unfilled).max(0.0);
-            worth += value * taken;
-            unfilled -= taken;
-        }
-        worth
     }
+}
+
+/// The worth of the best offers that add up to `amount`, found by halving in linear time.
+fn fill(mut offers: &mut [Offer], mut amount: f64) -> f64 {
+    let mut worth = 0.0;
+    while offers.len() > 1 {
+        let half = offers.len() / 2;
+        offers.select_nth_unstable_by(half, |a, b| b.0.total_cmp(&a.0));
+        let (better, worse) = offers.split_at_mut(half);
+        let held: f64 = better.iter().map(|offer| offer.1).sum();
+        if held >= amount {
+            offers = better;
+        } else {
+            worth += better.iter().map(|offer| offer.0 * offer.1).sum::<f64>();
+            (offers, amount) = (worse, amount - held);
+        }
+    }
+    worth + offers[0].0 * amount
 }

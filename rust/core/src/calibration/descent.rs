@@ -10,14 +10,19 @@ use faer::Mat;
 use super::aim::Aim;
 use super::link::largest;
 use super::newton::boxed_step;
-use crate::dense::{Factor, add_scaled, dot, product};
+use super::shared::Shared;
+use crate::dense::{Factor, add_scaled, dot};
+use crate::lanes::vectorized;
 
 const MOST_STEPS: u32 = 400;
 const MOST_TRIALS: u32 = 40;
 /// Steps without a new best after which a search at the limit of precision gives up.
 const PATIENCE: u32 = 6;
 /// Fresh Hessians after which an area is taken to need one at every step.
-const MOST_REFRESHES: u32 = 3;
+const MOST_REFRESHES: u32 = 5;
+/// The effort after which a search that is not patient gives up. A Hessian counts one, and more if
+/// its step had to be cut short.
+const MOST_EFFORT: u32 = 14;
 /// Quasi-Newton steps go on while this many of them cut the error to [`HEADWAY`] of what it was.
 const WINDOW: usize = 4;
 const HEADWAY: f64 = 0.15;
@@ -27,13 +32,6 @@ pub enum Need {
     Totals,
     Curvature,
     Nothing,
-}
-
-/// A stand-in for the inverse Hessian that costs no pass.
-pub struct Shared<'a> {
-    pub inverse_correlation: &'a Mat<f64>,
-    /// Guesses the Hessian's diagonal from a cell and its present total.
-    pub diagonal: Box<dyn Fn(usize, f64) -> f64 + Send + 'a>,
 }
 
 enum Metric<'a> {
@@ -73,6 +71,8 @@ pub struct Descent<'a> {
     steps: u32,
     idle: u32,
     refreshes: u32,
+    effort: u32,
+    gave_up: bool,
 }
 
 impl<'a> Descent<'a> {
@@ -94,11 +94,22 @@ impl<'a> Descent<'a> {
             damping: 0.1,
             steps: 0,
             idle: 0,
+            effort: 0,
+            gave_up: false,
         }
     }
 
     pub fn need(&self) -> Need {
         self.need
+    }
+
+    pub fn gave_up(&self) -> bool {
+        self.gave_up
+    }
+
+    /// How much of the Hessian at the design weights to add to the one that is needed.
+    pub fn damping(&self) -> f64 {
+        self.damping * self.errors.last().map_or(1.0, |error| (error / self.aim.size).min(1.0))
     }
 
     /// The multipliers at which the need is to be met.
@@ -114,8 +125,12 @@ impl<'a> Descent<'a> {
     /// `totals` may go on beyond the unit's own cells. Returns whether the point was accepted.
     pub fn tell_totals(&mut self, totals: Vec<f64>) -> bool {
         // Newton's method comes down an exponential by only one a step.
-        let is_wild = self.aim.first_scales && totals[0] > 1e3 * self.aim.size;
-        if self.steps == 0 && is_wild && self.line.trials < MOST_TRIALS {
+        let is_wild = self.steps == 0 && self.aim.first_scales && totals[0] > 1e3 * self.aim.size;
+        if is_wild && !self.aim.is_patient {
+            (self.need, self.gave_up, self.totals) = (Need::Nothing, true, totals);
+            return false;
+        }
+        if is_wild && self.line.trials < MOST_TRIALS {
             self.line.trials += 1;
             self.trial[0] -= libm::log(totals[0] / self.aim.size);
             return false;
@@ -145,20 +160,21 @@ impl<'a> Descent<'a> {
         if worst <= self.aim.goal.max(noise) || stuck || self.steps > MOST_STEPS {
             self.need = Need::Nothing;
         } else if !self.try_quasi_newton() {
-            self.need = Need::Curvature;
+            self.ask_for_curvature();
         }
         true
     }
 
+    fn ask_for_curvature(&mut self) {
+        self.effort += 1;
+        self.gave_up = !self.aim.is_patient && self.effort > MOST_EFFORT;
+        self.need = if self.gave_up { Need::Nothing } else { Need::Curvature };
+    }
+
     /// `hessian` may go on beyond the unit's own cells.
     pub fn tell_curvature(&mut self, hessian: &Mat<f64>) {
-        let is_free =
-            |&j: &usize| !self.aim.frozen[j] && !self.is_held(j, &self.at, &self.gradient);
-        let free = (0..self.at.len()).filter(is_free).collect();
-        let error = self.errors.last().map_or(1.0, |error| (error / self.aim.size).min(1.0));
-        let damping = self.damping * error;
         let (step, factor) =
-            boxed_step(&self.aim, &self.at, &self.gradient, hessian, damping, free);
+            boxed_step(&self.aim, &self.at, &self.gradient, hessian, self.free().collect());
         self.metric = Metric::Own(factor);
         self.memory.clear();
         self.errors.drain(..self.errors.len() - 1);
@@ -173,6 +189,11 @@ impl<'a> Descent<'a> {
         at[j].abs() >= self.aim.limits[j] && at[j] * gradient[j] < 0.0
     }
 
+    fn free(&self) -> impl Iterator<Item = usize> {
+        (0..self.at.len())
+            .filter(|&j| !self.aim.frozen[j] && !self.is_held(j, &self.at, &self.gradient))
+    }
+
     /// The part of the gradient that a step can still remove.
     fn pressure(&self, at: &[f64], gradient: &[f64]) -> impl Iterator<Item = f64> {
         (0..at.len()).filter(|&j| !self.is_held(j, at, gradient)).map(|j| gradient[j])
@@ -183,14 +204,22 @@ impl<'a> Descent<'a> {
         let slow = errors.len() > WINDOW + 1
             && errors[errors.len() - 1] > HEADWAY * errors[errors.len() - 1 - WINDOW];
         let touches = |j: usize| !self.aim.frozen[j] && self.at[j].abs() >= self.aim.limits[j];
-        if slow || self.refreshes >= MOST_REFRESHES || (0..self.at.len()).any(touches) {
+        let is_stale = match &self.metric {
+            Metric::Own(factor) => !self.free().eq(factor.kept().iter().copied()),
+            _ => (0..self.at.len()).any(touches),
+        };
+        if slow || is_stale || self.refreshes >= MOST_REFRESHES {
             return false;
         }
-        let direction = self.quasi_newton_direction();
+        let direction = vectorized(
+            #[inline(always)]
+            || self.quasi_newton_direction(),
+        );
         self.room(&direction) > 1.0 && self.set_out(direction, false)
     }
 
     /// The two-loop recursion (Nocedal, 1980).
+    #[inline(always)]
     fn quasi_newton_direction(&self) -> Vec<f64> {
         let mut direction: Vec<f64> = self.gradient.iter().map(|g| -g).collect();
         let mut shares = Vec::with_capacity(self.memory.len());
@@ -201,20 +230,7 @@ impl<'a> Descent<'a> {
         }
         match &self.metric {
             Metric::Own(factor) => factor.solve(&mut direction),
-            Metric::Shared(shared) => {
-                let scale = |j: usize| {
-                    let diagonal = (shared.diagonal)(j, self.totals[j]);
-                    if self.aim.frozen[j] || diagonal <= 0.0 {
-                        0.0
-                    } else {
-                        diagonal.sqrt().recip()
-                    }
-                };
-                let scales: Vec<f64> = (0..direction.len()).map(scale).collect();
-                direction.iter_mut().zip(&scales).for_each(|(d, scale)| *d *= scale);
-                direction = product(shared.inverse_correlation, &direction);
-                direction.iter_mut().zip(&scales).for_each(|(d, scale)| *d *= scale);
-            }
+            Metric::Shared(shared) => shared.solve(&self.aim, &self.totals, &mut direction),
             Metric::None => direction.fill(0.0),
         }
         for ((step, change, curvature), share) in self.memory.iter().zip(shares.iter().rev()) {
@@ -274,7 +290,11 @@ impl<'a> Descent<'a> {
         }
         if line.trials >= MOST_TRIALS {
             self.trial.clone_from(&self.at);
-            self.need = if line.is_newton { Need::Nothing } else { Need::Curvature };
+            if line.is_newton {
+                self.need = Need::Nothing
+            } else {
+                self.ask_for_curvature()
+            }
             return;
         }
         let (short, short_slope) = line.short;
@@ -303,13 +323,16 @@ impl<'a> Descent<'a> {
                 length if length > 1.0 || slope < 0.3 * line.slope => 0.1,
                 _ => 0.5,
             };
+            self.effort += 2 * u32::from(line.length < 0.5);
             self.damping = (self.damping * change).clamp(1e-14, 1e6);
         }
         let step: Vec<f64> = line.direction.iter().map(|d| d * line.length).collect();
         let change: Vec<f64> = gradient.iter().zip(&self.gradient).map(|(a, b)| a - b).collect();
         let curvature = dot(&step, &change);
         // The first step is too long for its average curvature to describe the end of it.
-        if self.steps > 1 && curvature > -1e-8 * line.slope * line.length {
+        let met_wall =
+            (0..step.len()).any(|j| step[j] != 0.0 && self.trial[j].abs() >= self.aim.limits[j]);
+        if self.steps > 1 && !met_wall && curvature > -1e-8 * line.slope * line.length {
             self.memory.push((step, change, curvature));
         }
     }

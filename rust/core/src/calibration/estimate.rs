@@ -3,14 +3,18 @@
 //! Calibration fixes the tables' totals, so only the residuals from each domain's own regression on
 //! the tables vary from sample to sample (Deville, 1999).
 
+use std::ops::Range;
+
 use faer::Mat;
 use rayon::prelude::*;
 
 use super::pool::{Calibrator, Pool};
+use super::quad::{Quad, WIDTH, lane_of};
 use super::summary::Solution;
+use super::tiles::{TILE, Tile};
 use crate::dense::Factor;
 use crate::error::ensure;
-use crate::lanes::{LANES, Lanes, vectorized};
+use crate::lanes::vectorized;
 use crate::statistics::Statistic;
 use crate::{Control, Result};
 
@@ -61,28 +65,32 @@ pub struct Estimate {
 
 /// A record, placed in the order in which variances are summed.
 struct Row {
-    record: usize,
-    /// Its pool among the view's, and its pattern there.
-    pool: usize,
-    pattern: usize,
+    record: u32,
+    /// Among the slots of all the view's pools.
+    slot: u32,
+    weight: f64,
     ends_cluster: bool,
-    ends_stratum: Option<usize>,
+    ends_stratum: Option<u32>,
 }
 
 /// The records of some pools.
 struct View<'a> {
-    pools: Vec<&'a Pool>,
+    /// Each pool, and its tiles among the view's.
+    pools: Vec<(&'a Pool, Range<usize>)>,
     numbers: &'a [u32],
+    tiles: usize,
     rows: Vec<Row>,
 }
 
-/// A thread's working space, for one batch of domains. Patterns are listed pool by pool.
+/// A thread's working space, for one batch of domains.
 #[derive(Default)]
 struct Scratch {
-    factors: Vec<Vec<Lanes>>,
-    slopes: Vec<Vec<Lanes>>,
-    products: Vec<Lanes>,
-    influence: Vec<Lanes>,
+    /// By slot.
+    factors: Vec<Tile>,
+    slopes: Vec<Tile>,
+    /// By record.
+    products: Vec<Quad>,
+    influence: Vec<Quad>,
 }
 
 impl Calibrator {
@@ -117,9 +125,9 @@ impl Calibrator {
         let results: Vec<Vec<Vec<Estimate>>> = groups
             .par_iter()
             .map(|group| {
-                let view = self.view(&group[0].0, sample);
+                let view = self.view(&group[0].0, domains.fixed.map(|_| sample));
                 let batches =
-                    group.par_chunks(LANES).map_init(Scratch::default, |scratch, batch| {
+                    group.par_chunks(WIDTH).map_init(Scratch::default, |scratch, batch| {
                         let batch: Vec<usize> = batch.iter().map(|domain| domain.1).collect();
                         job.run(&view, &batch, scratch)
                     });
@@ -172,28 +180,28 @@ impl Calibrator {
         ensure(designed, "the design does not fit the survey")
     }
 
-    fn view<'a>(&'a self, numbers: &'a [u32], sample: &Sample) -> View<'a> {
-        let pools: Vec<&Pool> = numbers.iter().map(|&pool| &self.pools[pool as usize]).collect();
-        let mut rows = Vec::new();
-        for (index, pool) in pools.iter().enumerate() {
-            rows.extend(pool.records.iter().zip(&pool.patterns.of_record).map(
-                |(&record, &pattern)| Row {
-                    record,
-                    pool: index,
-                    pattern: pattern as usize,
-                    ends_cluster: true,
-                    ends_stratum: None,
-                },
-            ));
+    /// The rows are in no useful order unless there is a `sample` to find variances for.
+    fn view<'a>(&'a self, numbers: &'a [u32], sample: Option<&Sample>) -> View<'a> {
+        let (mut pools, mut rows, mut tiles) = (Vec::new(), Vec::new(), 0);
+        for pool in numbers.iter().map(|&pool| &self.pools[pool as usize]) {
+            rows.extend(pool.slots().map(|(record, slot)| Row {
+                record: record as u32,
+                slot: (tiles * TILE + slot) as u32,
+                weight: self.weights[record],
+                ends_cluster: true,
+                ends_stratum: None,
+            }));
+            pools.push((pool, tiles..tiles + pool.tiles.count));
+            tiles += pool.tiles.count;
         }
-        let cluster = |row: &Row| sample.cluster[row.record] as usize;
-        let stratum = |row: &Row| sample.stratum[cluster(row)] as usize;
-        // Without clusters any order will do, and pattern order reads memory in sequence.
-        if sample.stratum.len() == sample.cluster.len() {
-            rows.sort_by_key(|row| (stratum(row), row.pool, row.pattern));
-        } else {
-            rows.sort_by_key(|row| (cluster(row), row.pool, row.pattern));
-        }
+        let Some(sample) = sample else { return View { pools, numbers, tiles, rows } };
+        let cluster = |row: &Row| sample.cluster[row.record as usize];
+        let stratum = |row: &Row| sample.stratum[cluster(row) as usize];
+        // Without clusters any order will do, and slot order reads memory in sequence.
+        let has_clusters = sample.stratum.len() != sample.cluster.len();
+        rows.sort_by_cached_key(|row| {
+            (if has_clusters { cluster(row) } else { stratum(row) }, row.slot)
+        });
         for index in 0..rows.len() {
             let (row, next) = (&rows[index], rows.get(index + 1));
             let ends_cluster = next.is_none_or(|next| cluster(next) != cluster(row));
@@ -201,7 +209,7 @@ impl Calibrator {
                 next.is_none_or(|next| stratum(next) != stratum(row)).then(|| stratum(row));
             (rows[index].ends_cluster, rows[index].ends_stratum) = (ends_cluster, ends_stratum);
         }
-        View { pools, numbers, rows }
+        View { pools, numbers, tiles, rows }
     }
 }
 
@@ -227,12 +235,12 @@ impl Job<'_> {
             let [value, denominator, count, count_squares] =
                 self.evaluate(view, batch.len(), measure, scratch);
             let (variance, residual) = match (&regressions, measure) {
-                (None, _) => (Lanes::ZERO, Lanes::ZERO),
+                (None, _) => (Quad::ZERO, Quad::ZERO),
                 (Some(factors), Measure::Ratio { numerator, denominator: below, .. }) => {
                     let defined =
                         |lane: usize, x: f64| if value.0[lane].is_finite() { x } else { 0.0 };
-                    let scale = Lanes::from_fn(|l| defined(l, 1.0 / denominator.0[l]));
-                    let center = Lanes::from_fn(|l| defined(l, value.0[l] / denominator.0[l]));
+                    let scale = Quad::from_fn(|l| defined(l, 1.0 / denominator.0[l]));
+                    let center = Quad::from_fn(|l| defined(l, value.0[l] / denominator.0[l]));
                     self.variance(
                         view,
                         factors,
@@ -270,55 +278,42 @@ impl Job<'_> {
     /// Sums each pattern's factor and slope over the areas of each domain.
     fn weigh(&self, view: &View, batch: &[usize], scratch: &mut Scratch) -> Result<()> {
         let (link, cells) = (&self.calibrator.link, self.calibrator.cells());
-        scratch.factors.resize(view.pools.len(), Vec::new());
-        scratch.slopes.resize(view.pools.len(), Vec::new());
-        for (index, pool) in view.pools.iter().enumerate() {
-            let (factors, slopes) = (&mut scratch.factors[index], &mut scratch.slopes[index]);
-            factors.resize(pool.weights.len(), Lanes::ZERO);
-            slopes.resize(pool.weights.len(), Lanes::ZERO);
+        scratch.factors.resize(view.tiles, Tile::default());
+        scratch.slopes.resize(view.tiles, Tile::default());
+        for ((pool, tiles), &number) in view.pools.iter().zip(view.numbers) {
+            let (factors, slopes) =
+                (&mut scratch.factors[tiles.clone()], &mut scratch.slopes[tiles.clone()]);
             if batch.iter().all(|&domain| self.members[domain].len() == 1) {
                 let areas = self.solution.batch(cells, batch.iter().map(|&d| self.members[d][0]));
-                vectorized(
+                pool.each_factor(
+                    link,
+                    &areas,
                     #[inline(always)]
-                    || {
-                        pool.each_factor(
-                            link,
-                            &areas,
-                            #[inline(always)]
-                            |pattern, factor, slope| {
-                                (factors[pattern], slopes[pattern]) = (factor, slope);
-                            },
-                        );
-                    },
+                    |tile, factor, slope| (factors[tile], slopes[tile]) = (factor, slope),
                 );
                 continue;
             }
             for (lane, &domain) in batch.iter().enumerate() {
-                let inside = |area: &usize| self.solution.pool[*area] == view.numbers[index];
+                let inside = |area: &usize| self.solution.pool[*area] == number;
                 let areas: Vec<usize> =
                     self.members[domain].iter().copied().filter(inside).collect();
-                let mut sums = vec![(Lanes::ZERO, Lanes::ZERO); pool.weights.len()];
-                for areas in areas.chunks(LANES) {
+                let mut sums = vec![[(Quad::ZERO, Quad::ZERO); TILE]; tiles.len()];
+                for areas in areas.chunks(WIDTH) {
                     self.control.check()?;
-                    let areas = self.solution.batch(cells, areas.iter().copied());
-                    vectorized(
+                    pool.each_factor(
+                        link,
+                        &self.solution.batch(cells, areas.iter().copied()),
                         #[inline(always)]
-                        || {
-                            pool.each_factor(
-                                link,
-                                &areas,
-                                #[inline(always)]
-                                |pattern, factor, slope| {
-                                    sums[pattern].0 += factor;
-                                    sums[pattern].1 += slope;
-                                },
-                            );
+                        |tile, factors, slopes| {
+                            for (at, sums) in sums[tile].iter_mut().enumerate() {
+                                *sums = (sums.0 + factors[at], sums.1 + slopes[at]);
+                            }
                         },
                     );
                 }
-                for (pattern, (factor, slope)) in sums.into_iter().enumerate() {
-                    (factors[pattern].0[lane], slopes[pattern].0[lane]) =
-                        (factor.sum(), slope.sum());
+                let to = factors.as_flattened_mut().iter_mut().zip(slopes.as_flattened_mut());
+                for ((factor, slope), sums) in to.zip(sums.as_flattened()) {
+                    (factor.0[lane], slope.0[lane]) = (sums.0.sum(), sums.1.sum());
                 }
             }
         }
@@ -334,10 +329,13 @@ impl Job<'_> {
         scratch: &mut Scratch,
     ) -> Vec<Vec<Factor>> {
         let cells = self.calibrator.cells();
-        let of_pool = |(pool, slopes): (&&Pool, &Vec<Lanes>)| {
+        let of_pool = |(pool, tiles): &(&Pool, Range<usize>)| {
+            let slopes = scratch.slopes[tiles.clone()].as_flattened().iter();
             scratch.products.clear();
-            scratch.products.extend(slopes.iter().zip(&pool.weights).map(|(&s, &w)| s * w));
-            let hessians = pool.patterns.cross_products(&scratch.products, batch.len());
+            scratch
+                .products
+                .extend(slopes.zip(pool.tile_weights.as_flattened()).map(|(&s, &w)| s * w));
+            let hessians = pool.cross_products(&scratch.products, batch.len());
             let of_domain = |(hessian, &domain): (Mat<f64>, &usize)| {
                 let usable = |&j: &usize| fixed[domain * cells + j] && hessian[(j, j)] > 0.0;
                 Factor::new(&hessian, (0..cells).filter(usable).collect(), |j| {
@@ -346,7 +344,7 @@ impl Job<'_> {
             };
             hessians.into_iter().zip(batch).map(of_domain).collect()
         };
-        view.pools.iter().zip(&scratch.slopes).map(of_pool).collect()
+        view.pools.iter().map(of_pool).collect()
     }
 
     /// The value, its denominator, the weighted count and its sum of squares. An ordered measure
@@ -357,8 +355,8 @@ impl Job<'_> {
         lanes: usize,
         measure: &Measure,
         scratch: &mut Scratch,
-    ) -> [Lanes; 4] {
-        let weights = &self.calibrator.weights;
+    ) -> [Quad; 4] {
+        let (weights, factors) = (&self.calibrator.weights, scratch.factors.as_flattened());
         let (numerator, denominator, counts) = match *measure {
             Measure::Ratio { numerator, denominator, count } => (numerator, denominator, count),
             Measure::Ordered { count, .. } => (count, None, count),
@@ -366,35 +364,35 @@ impl Job<'_> {
         let [above, below, count, squares] = vectorized(
             #[inline(always)]
             || {
-                let mut sums = [Lanes::ZERO; 4];
+                let mut sums = [Quad::ZERO; 4];
                 for row in &view.rows {
-                    let weight = scratch.factors[row.pool][row.pattern] * weights[row.record];
-                    let count = weight * counts[row.record];
-                    sums[0] += weight * numerator[row.record];
-                    sums[1] += weight * denominator.map_or(0.0, |values| values[row.record]);
+                    let (weight, record) =
+                        (factors[row.slot as usize] * row.weight, row.record as usize);
+                    let count = weight * counts[record];
+                    sums[0] += weight * numerator[record];
+                    sums[1] += weight * denominator.map_or(0.0, |values| values[record]);
                     sums[2] += count;
                     sums[3] += count * count;
                 }
                 sums
             },
         );
-        let below = if denominator.is_some() { below } else { Lanes::splat(1.0) };
+        let below = if denominator.is_some() { below } else { Quad::splat(1.0) };
         let Measure::Ordered { statistic, values, records, sizes, .. } = *measure else {
             return [above / below, below, count, squares];
         };
 
         scratch.products.clear();
-        scratch.products.resize(weights.len(), Lanes::ZERO);
+        scratch.products.resize(weights.len(), Quad::ZERO);
         for row in &view.rows {
-            scratch.products[row.record] =
-                scratch.factors[row.pool][row.pattern] * weights[row.record];
+            scratch.products[row.record as usize] = factors[row.slot as usize] * row.weight;
         }
         let mut by_lane = vec![Vec::with_capacity(values.len()); lanes];
         for (&record, &size) in records.iter().zip(sizes) {
             let weight = scratch.products[record as usize] * size;
             by_lane.iter_mut().zip(weight.0).for_each(|(units, weight)| units.push(weight));
         }
-        let mut value = Lanes::ZERO;
+        let mut value = Quad::ZERO;
         let mut influence = vec![0.0; values.len()];
         for (lane, units) in by_lane.iter_mut().enumerate() {
             if self.domains.fixed.is_none() {
@@ -405,9 +403,9 @@ impl Job<'_> {
             std::mem::swap(units, &mut influence);
         }
         scratch.influence.clear();
-        scratch.influence.resize(weights.len(), Lanes::ZERO);
+        scratch.influence.resize(weights.len(), Quad::ZERO);
         for (unit, (&record, &size)) in records.iter().zip(sizes).enumerate() {
-            let of_unit = Lanes::from_fn(|lane| by_lane.get(lane).map_or(0.0, |units| units[unit]));
+            let of_unit = Quad::from_fn(|lane| by_lane.get(lane).map_or(0.0, |units| units[unit]));
             scratch.influence[record as usize] += of_unit * size;
         }
         [value, below, count, squares]
@@ -420,65 +418,65 @@ impl Job<'_> {
         view: &View,
         regressions: &[Vec<Factor>],
         scratch: &Scratch,
-        influence: impl Fn(usize) -> Lanes,
-    ) -> (Lanes, Lanes) {
-        let weights = &self.calibrator.weights;
+        influence: impl Fn(usize) -> Quad,
+    ) -> (Quad, Quad) {
+        let (factors, slopes) = (scratch.factors.as_flattened(), scratch.slopes.as_flattened());
+        let mut by_slot = vec![Tile::default(); view.tiles];
         vectorized(
             #[inline(always)]
             || {
-                let mut by_part: Vec<_> = view
-                    .pools
-                    .iter()
-                    .map(|pool| vec![Lanes::ZERO; pool.patterns.parts.len()])
-                    .collect();
+                let by_slot = by_slot.as_flattened_mut();
                 for row in &view.rows {
-                    let amount = scratch.slopes[row.pool][row.pattern]
-                        * weights[row.record]
-                        * influence(row.record);
-                    view.pools[row.pool].patterns.scatter(
-                        row.pattern,
-                        amount,
-                        &mut by_part[row.pool],
-                    );
+                    let slot = row.slot as usize;
+                    by_slot[slot] += slopes[slot] * row.weight * influence(row.record as usize);
                 }
-                for ((pool, by_part), factors) in
-                    view.pools.iter().zip(&mut by_part).zip(regressions)
-                {
-                    let mut coefficients = pool.patterns.collect(by_part);
-                    for (lane, factor) in factors.iter().enumerate() {
-                        let mut column: Vec<f64> = coefficients.iter().map(|c| c.0[lane]).collect();
-                        factor.solve(&mut column);
-                        coefficients
-                            .iter_mut()
-                            .zip(column)
-                            .for_each(|(to, from)| to.0[lane] = from);
-                    }
-                    *by_part = pool.patterns.spread(&coefficients);
-                }
-
+            },
+        );
+        for ((pool, tiles), regressions) in view.pools.iter().zip(regressions) {
+            regress(pool, regressions, &mut by_slot[tiles.clone()]);
+        }
+        vectorized(
+            #[inline(always)]
+            || {
+                let fitted = by_slot.as_flattened();
                 let [mut variance, mut residuals, mut cluster, mut sum, mut squares] =
-                    [Lanes::ZERO; 5];
+                    [Quad::ZERO; 5];
                 for row in &view.rows {
-                    let fitted =
-                        view.pools[row.pool].patterns.gather(row.pattern, &by_part[row.pool]);
-                    let residual = influence(row.record) - fitted;
-                    let weighted =
-                        scratch.factors[row.pool][row.pattern] * weights[row.record] * residual;
+                    let residual = influence(row.record as usize) - fitted[row.slot as usize];
+                    let weighted = factors[row.slot as usize] * row.weight * residual;
                     residuals += weighted * residual;
                     cluster += weighted;
                     if row.ends_cluster {
                         sum += cluster;
                         squares += cluster * cluster;
-                        cluster = Lanes::ZERO;
+                        cluster = Quad::ZERO;
                     }
                     if let Some(stratum) = row.ends_stratum {
-                        variance += (squares - sum * sum * self.sample.centering[stratum])
-                            * self.sample.scale[stratum];
-                        (sum, squares) = (Lanes::ZERO, Lanes::ZERO);
+                        variance += (squares - sum * sum * self.sample.centering[stratum as usize])
+                            * self.sample.scale[stratum as usize];
+                        (sum, squares) = (Quad::ZERO, Quad::ZERO);
                     }
                 }
                 (variance, residuals)
             },
         )
     }
+}
+
+/// Replaces each slot's weighted outcome by its fitted value, with a regression a lane.
+fn regress(pool: &Pool, regressions: &[Factor], by_slot: &mut [Tile]) {
+    let mut coefficients = pool.tiles.scatter(
+        #[inline(always)]
+        |tile| by_slot[tile],
+    );
+    for (lane, regression) in regressions.iter().enumerate() {
+        let mut column = lane_of(&coefficients, lane);
+        regression.solve(&mut column);
+        coefficients.iter_mut().zip(column).for_each(|(to, from)| to.0[lane] = from);
+    }
+    pool.tiles.gather(
+        &coefficients,
+        #[inline(always)]
+        |tile, fitted| by_slot[tile] = fitted,
+    );
 }

@@ -1,6 +1,8 @@
 //! From a linear predictor to a weight's ratio, for each distance.
 
-use crate::lanes::{Lanes, exp};
+use super::quad::{Quad, WIDTH};
+use super::tiles::{TILE, Tile, each, flat};
+use crate::lanes::exp;
 
 /// The multiplier of a cell whose target is zero: it switches the cell's records off exactly.
 pub const PINNED: f64 = -1e30;
@@ -53,25 +55,50 @@ impl Link {
         }
     }
 
-    /// Holds ratios within `limits`, where they lose their slope, and multiplies both by `scale`.
+    /// A tile's weights over their design `weights`, and the derivatives of those. A weight that is
+    /// held at a bound has none.
     #[inline(always)]
-    pub fn bound(values: &mut [f64], slopes: &mut [f64], limits: [&[f64]; 2], scale: &[f64]) {
-        let limits = limits[0].iter().zip(limits[1]).zip(scale);
-        for ((value, slope), ((&low, &high), scale)) in values.iter_mut().zip(slopes).zip(limits) {
-            let raised = if *value > low { *value } else { low };
-            let ratio = if raised < high { raised } else { high };
-            *slope = if ratio == *value { *slope * scale } else { 0.0 };
-            *value = ratio * scale;
+    pub fn factors(&self, predictors: &Tile, weights: &[f64; TILE], scale: Quad) -> (Tile, Tile) {
+        let (mut values, mut slopes) = (flat(predictors), [[0.0; WIDTH]; TILE]);
+        self.apply(values.as_flattened_mut(), slopes.as_flattened_mut());
+        let mut ratios = [Quad::ZERO; TILE];
+        for at in 0..TILE {
+            let (low, high) = self.limits(weights[at], scale);
+            ratios[at] = Quad(values[at]).max(low).min(high);
         }
+        let slopes = each(
+            #[inline(always)]
+            |at| {
+                Quad::from_fn(
+                    |l| if ratios[at].0[l] == values[at][l] { slopes[at][l] } else { 0.0 },
+                ) * scale
+            },
+        );
+        (each(|at| ratios[at] * scale), slopes)
+    }
+
+    /// The least ratio, whatever the design weight.
+    #[inline(always)]
+    fn floor(&self) -> f64 {
+        if self.distance == Distance::Raking { self.ratio.0.max(0.0) } else { self.ratio.0 }
     }
 
     /// The bounds on the ratio of a record with this design weight, in areas of these scales.
     #[inline(always)]
-    pub fn limits(&self, weight: f64, scale: Lanes) -> (Lanes, Lanes) {
-        let (low, high) = (Lanes::splat(self.ratio.0), Lanes::splat(self.ratio.1));
-        let Some((least, most)) = self.absolute else { return (low, high) };
-        let start = (scale * weight).max(Lanes::splat(1e-100));
-        (low.max(Lanes::splat(least) / start), high.min(Lanes::splat(most) / start))
+    pub fn limits(&self, weight: f64, scale: Quad) -> (Quad, Quad) {
+        let (low, high) = (Quad::splat(self.floor()), Quad::splat(self.ratio.1));
+        let Some((least, most)) = self.absolute.filter(|_| weight > 0.0) else {
+            return (low, high);
+        };
+        let inverse = Quad::splat(1.0) / (scale * weight).max(Quad::splat(1e-100));
+        (low.max(inverse * least), high.min(inverse * most))
+    }
+
+    /// The bounds on a weight that starts from this positive one.
+    #[inline(always)]
+    pub fn range(&self, start: f64) -> (f64, f64) {
+        let (low, high) = (start * self.floor(), start * self.ratio.1);
+        self.absolute.map_or((low, high), |(least, most)| (low.max(least), high.min(most)))
     }
 
     /// The derivative of the ratio where all multipliers are zero.

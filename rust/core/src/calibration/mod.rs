@@ -7,20 +7,26 @@
 
 mod aim;
 mod areas;
+mod barrier;
 mod bound;
 mod curvature;
 mod descent;
 mod estimate;
 mod fit;
 mod fusion;
+mod interior;
 mod link;
 mod nested;
 mod newton;
 mod pass;
 mod patterns;
 mod pool;
+mod prices;
 mod problem;
+mod quad;
+mod shared;
 mod summary;
+mod tiles;
 
 pub use estimate::{Domains, Estimate, Measure, Sample};
 pub use fit::Fit;

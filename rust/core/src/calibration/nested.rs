@@ -10,9 +10,30 @@ use rayon::prelude::*;
 use super::areas::CHUNK;
 use super::descent::{Descent, Need};
 use super::link::PINNED;
+use super::newton::eliminate;
 use super::problem::{Node, Problem, Stage};
 use crate::Result;
-use crate::dense::{Factor, add_scaled, dot};
+use crate::dense::{Factor, add_scaled, dot, product};
+
+/// The dual over some cells, when the multipliers of all finer ones keep up with them.
+pub struct Reduced {
+    pub hessian: Mat<f64>,
+    /// How fast the cells' totals change as the finer units' multipliers follow their prices.
+    pub drift: Vec<f64>,
+}
+
+impl Reduced {
+    fn zero(cells: usize) -> Self {
+        Self { hessian: Mat::zeros(cells, cells), drift: vec![0.0; cells] }
+    }
+
+    /// The drift, once the multipliers of the first cells move at these `rates` as well.
+    pub fn drift_at(&self, rates: &[f64]) -> Vec<f64> {
+        let mut drift = product(&self.hessian, rates);
+        add_scaled(1.0, &self.drift, &mut drift);
+        drift
+    }
+}
 
 impl Problem<'_> {
     /// Fits units of one level and all inside them, with coarser multipliers held at `above`.
@@ -29,12 +50,12 @@ impl Problem<'_> {
         let aim = self.aim(parent, above, stage, self.stiffness(parent, self.cells(parent)));
         let mut search = Descent::new(aim, parent.multipliers.clone(), None);
         // Trials start from the last accepted state: a wild one would be a poor start for the next.
-        let mut accepted = snapshot(parent);
+        let mut accepted = parent.snapshot();
         loop {
             let point = [search.point(), above].concat();
             match search.need() {
                 Need::Totals => {
-                    restore(parent, &mut accepted.iter());
+                    parent.restore(&accepted);
                     let change: Vec<f64> = search
                         .point()
                         .iter()
@@ -44,22 +65,29 @@ impl Problem<'_> {
                     parent.multipliers.copy_from_slice(search.point());
                     self.anticipate(&mut parent.children, &change, stage);
                     self.fit_units(&mut parent.children, &point, stage)?;
+                    if parent.children.iter().any(|child| child.gave_up) {
+                        parent.gave_up = true;
+                        return Ok(());
+                    }
                     let mut totals = vec![0.0; point.len()];
                     for child in &parent.children {
                         add_scaled(1.0, &child.totals[child.multipliers.len()..], &mut totals);
                     }
                     parent.totals.clone_from(&totals);
                     if search.tell_totals(totals) {
-                        accepted = snapshot(parent);
+                        accepted = parent.snapshot();
                     }
                 }
                 Need::Curvature => {
-                    search.tell_curvature(&self.passed_up(&mut parent.children, &point, stage)?);
+                    let reduced =
+                        self.passed_up(&mut parent.children, &point, stage, search.damping())?;
+                    search.tell_curvature(&reduced.hessian);
                 }
                 Need::Nothing => break,
             }
         }
-        restore(parent, &mut accepted.iter());
+        parent.restore(&accepted);
+        parent.gave_up = search.gave_up();
         Ok(())
     }
 
@@ -83,64 +111,71 @@ impl Problem<'_> {
         }
     }
 
-    /// The Hessian over the cells `above` these units, when their own multipliers keep up.
-    fn passed_up(&self, units: &mut [Node], above: &[f64], stage: &Stage) -> Result<Mat<f64>> {
-        let zero = || Mat::zeros(above.len(), above.len());
-        let parts: Vec<Mat<f64>> = units
-            .par_chunks_mut(CHUNK)
+    /// Calls `visit` with each of `units` that is not empty, and the dual over its cells and those
+    /// `above` it.
+    pub fn each_reduced(
+        &self,
+        units: &mut [Node],
+        above: &[f64],
+        stage: &Stage,
+        damping: f64,
+        mut visit: impl FnMut(&mut Node, Reduced),
+    ) -> Result<()> {
+        if units.first().is_some_and(|unit| unit.level == 0) {
+            return self.each_curvature(units, above, damping, |area, hessian| {
+                visit(area, Reduced { drift: vec![0.0; hessian.ncols()], hessian });
+            });
+        }
+        for unit in units.iter_mut().filter(|unit| unit.size > 0.0) {
+            let point = [&unit.multipliers, above].concat();
+            let reduced = self.passed_up(&mut unit.children, &point, stage, damping)?;
+            visit(unit, reduced);
+        }
+        Ok(())
+    }
+
+    /// The dual over the cells `above` these units. Each unit keeps its response.
+    fn passed_up(
+        &self,
+        units: &mut [Node],
+        above: &[f64],
+        stage: &Stage,
+        damping: f64,
+    ) -> Result<Reduced> {
+        let length = if units.first().is_some_and(|unit| unit.level == 0) { CHUNK } else { 8 };
+        let parts: Vec<Reduced> = units
+            .par_chunks_mut(length)
             .map(|units| {
-                let mut sum = zero();
-                if units[0].level == 0 {
-                    self.each_curvature(units, above, |area, hessian| {
-                        self.eliminate(area, hessian, stage, &mut sum);
-                    })?;
-                    return Ok(sum);
-                }
-                for unit in units.iter_mut().filter(|unit| unit.size > 0.0) {
-                    let point = [&unit.multipliers, above].concat();
-                    let hessian = self.passed_up(&mut unit.children, &point, stage)?;
-                    self.eliminate(unit, &hessian, stage, &mut sum);
-                }
+                let mut sum = Reduced::zero(above.len());
+                self.each_reduced(units, above, stage, damping, |unit, reduced| {
+                    let factor = self.free_factor(unit, &reduced.hessian, stage);
+                    let response = eliminate(&reduced.hessian, &factor, &mut sum.hessian);
+                    let drift = reduced.drift_at(&unit.prices);
+                    let (own, coarser) = drift.split_at(unit.multipliers.len());
+                    for ((sum, direct), response) in
+                        sum.drift.iter_mut().zip(coarser).zip(&response)
+                    {
+                        *sum += direct + dot(response, own);
+                    }
+                    let shortened = |row: Vec<f64>| row.iter().map(|&value| value as f32).collect();
+                    unit.response = response.into_iter().map(shortened).collect();
+                })?;
                 Ok(sum)
             })
             .collect::<Result<_>>()?;
-        Ok(parts.into_iter().fold(zero(), |sum, part| sum + part))
+        let mut sum = Reduced::zero(above.len());
+        for part in parts {
+            sum.hessian += part.hessian;
+            add_scaled(1.0, &part.drift, &mut sum.drift);
+        }
+        Ok(sum)
     }
 
-    /// Adds the Schur complement of `unit`'s free cells to `sum`, and keeps its response.
-    fn eliminate(&self, unit: &mut Node, hessian: &Mat<f64>, stage: &Stage, sum: &mut Mat<f64>) {
-        let own = unit.multipliers.len();
+    /// The factor of `unit`'s cells that are inside the box.
+    pub fn free_factor(&self, unit: &Node, hessian: &Mat<f64>, stage: &Stage) -> Factor {
         let (limits, target) = (&stage.limits[self.cells(unit)], self.target(unit));
         let is_free = |&j: &usize| unit.multipliers[j].abs() < limits[j] && !target[j].is_nan();
-        let ridge = |j: usize| 1e-11 * hessian[(j, j)] + 1e-16 * unit.size;
-        let factor = Factor::new(hessian, (0..own).filter(is_free).collect(), ridge);
-        unit.response.clear();
-        for j in 0..sum.ncols() {
-            let mut solved = hessian.col_as_slice(own + j)[..own].to_vec();
-            factor.solve(&mut solved);
-            for i in 0..sum.nrows() {
-                let shared = dot(&hessian.col_as_slice(own + i)[..own], &solved);
-                sum[(i, j)] += hessian[(own + i, own + j)] - shared;
-            }
-            unit.response.push(solved.iter().map(|&value| -value as f32).collect());
-        }
-    }
-}
-
-/// The multipliers and totals of `node` and all inside it.
-fn snapshot(node: &Node) -> Vec<f64> {
-    let mut state = [&node.multipliers[..], &node.totals].concat();
-    for child in &node.children {
-        state.extend(snapshot(child));
-    }
-    state
-}
-
-fn restore(node: &mut Node, state: &mut std::slice::Iter<f64>) {
-    for (to, from) in node.multipliers.iter_mut().chain(&mut node.totals).zip(&mut *state) {
-        *to = *from;
-    }
-    for child in &mut node.children {
-        restore(child, state);
+        let ridge = |j: usize| 1e-11 * hessian[(j, j)].abs() + 1e-16 * unit.size;
+        Factor::new(hessian, (0..limits.len()).filter(is_free).collect(), ridge)
     }
 }

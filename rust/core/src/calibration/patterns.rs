@@ -9,19 +9,15 @@ use std::ops::Range;
 
 use rustc_hash::FxHashSet;
 
-use super::fusion::{Fusion, MOST_BLOCKS, fuse, key, words};
+use super::fusion::{Fusion, MOST_BLOCKS, fuse, key};
 use crate::random::mix;
 use crate::rows::{Entry, Rows};
 
 pub struct Block {
     /// Its rows of [`Patterns::parts`].
     pub parts: Range<usize>,
-    /// The patterns, sorted by their part.
-    pub order: Vec<u32>,
-    /// Where each part's run starts in `order`, and the end.
+    /// Where each part's run would start if the patterns were sorted by it, and the end.
     pub runs: Vec<usize>,
-    /// The cells of all later blocks, and of the loose parts.
-    pub later_cells: Vec<usize>,
 }
 
 pub struct Patterns {
@@ -40,10 +36,20 @@ pub struct Patterns {
 }
 
 impl Patterns {
-    /// `rows` are sorted by cell, and a table's cells are adjacent. With `collapse` off, every
-    /// record is a pattern of its own. The result does not depend on the order of the rows.
+    #[cfg(test)]
     pub fn new(rows: &[&[Entry]], table_of_cell: &[u32], collapse: bool) -> Self {
-        let fusions = fuse(rows, table_of_cell);
+        Self::of(rows.len(), |record| rows[record].iter().copied(), table_of_cell, collapse)
+    }
+
+    /// Each `row` is sorted by cell, and a table's cells are adjacent. With `collapse` off, every
+    /// record is a pattern of its own. The result does not depend on the order of the rows.
+    pub fn of<R: Iterator<Item = Entry>>(
+        records: usize,
+        row: impl Fn(usize) -> R,
+        table_of_cell: &[u32],
+        collapse: bool,
+    ) -> Self {
+        let fusions = fuse(records, &row, table_of_cell);
         let width = fusions.len();
         // A loose cell comes after every block.
         let block_of = |table| fusions.iter().position(|f| f.tables.contains(table));
@@ -51,67 +57,65 @@ impl Patterns {
             table_of_cell.iter().map(|table| block_of(table).unwrap_or(width)).collect();
         let piece = |record: usize, block: usize| {
             let block_of_cell = &block_of_cell;
-            rows[record].iter().filter(move |entry| block_of_cell[entry.0 as usize] == block)
+            row(record).filter(move |entry| block_of_cell[entry.0 as usize] == block)
         };
 
-        let mut parts = Rows::default();
-        let (mut blocks, mut part_of_record) = (Vec::new(), Vec::new());
+        let (mut parts, mut ranges, mut part_of_code) = (Rows::default(), Vec::new(), Vec::new());
         for (index, fusion) in fusions.iter().enumerate() {
             let first = parts.len();
-            let piece = |record| piece(record, index).copied().collect();
-            part_of_record.push(number_parts(fusion, piece, &mut parts));
-            blocks.push(Block {
-                parts: first..parts.len(),
-                order: Vec::new(),
-                runs: Vec::new(),
-                later_cells: (0..table_of_cell.len())
-                    .filter(|&c| block_of_cell[c] > index)
-                    .collect(),
-            });
+            part_of_code.push(number_parts(fusion, |record| piece(record, index), &mut parts));
+            ranges.push(first..parts.len());
         }
-        let distinct: FxHashSet<_> =
-            (0..rows.len()).flat_map(|r| piece(r, width)).map(key).collect();
+        let has_loose = block_of_cell.contains(&width);
+        let distinct: FxHashSet<_> = (0..records)
+            .filter(|_| has_loose)
+            .flat_map(|r| piece(r, width))
+            .map(|entry| key(&entry))
+            .collect();
         let mut loose: Vec<Entry> =
             distinct.into_iter().map(|(cell, bits)| (cell, f64::from_bits(bits))).collect();
         loose.sort_unstable_by_key(key);
         let first_loose = parts.len();
         loose.iter().for_each(|&entry| parts.push([entry]));
 
-        let (mut all_codes, mut ends) = (Vec::new(), vec![0]);
-        for record in 0..rows.len() {
-            all_codes.extend(part_of_record.iter().map(|parts: &Vec<u32>| parts[record]));
-            let place = |entry| loose.partition_point(|other| key(other) < key(entry));
-            all_codes.extend(piece(record, width).map(|entry| (first_loose + place(entry)) as u32));
-            ends.push(all_codes.len());
+        let (mut all_codes, mut ends) =
+            (Vec::with_capacity(records * width), Vec::with_capacity(records + 1));
+        ends.push(0_u32);
+        for record in 0..records {
+            all_codes.extend(
+                fusions.iter().zip(&part_of_code).map(|(f, parts)| parts[f.codes[record] as usize]),
+            );
+            if has_loose {
+                let place = |entry| loose.partition_point(|other| key(other) < key(&entry));
+                all_codes
+                    .extend(piece(record, width).map(|entry| (first_loose + place(entry)) as u32));
+            }
+            ends.push(all_codes.len() as u32);
         }
-        let codes_of = |record: usize| &all_codes[ends[record]..ends[record + 1]];
-        // Within a run, equal lengths make loops predictable, and hash order keeps neighbouring
-        // patterns off the same accumulator.
-        let mut records: Vec<(u32, usize, u64, usize)> = (0..rows.len())
-            .map(|record| (record, codes_of(record)))
-            .map(|(r, codes)| (codes[0], codes.len(), mix(codes.iter().map(|&c| c.into())), r))
-            .collect();
-        records.sort_unstable();
-        let (mut codes, mut starts, mut of_record) = (Vec::new(), vec![0], vec![0; rows.len()]);
-        let mut last = None;
-        for (.., record) in records {
-            if !(collapse && last == Some(codes_of(record))) {
-                codes.extend(codes_of(record));
+        let codes_of = |record: usize| &all_codes[ends[record] as usize..ends[record + 1] as usize];
+        let (mut codes, mut starts) =
+            (Vec::with_capacity(all_codes.len()), Vec::with_capacity(records + 1));
+        starts.push(0);
+        let (mut of_record, mut last) = (vec![0; records], None);
+        for (key, record) in sorted(records, ranges[0].len(), codes_of) {
+            let own = codes_of(record as usize);
+            if !(collapse
+                && last.is_some_and(|(before, codes): (u64, &[u32])| {
+                    before == key && codes.iter().eq(own)
+                }))
+            {
+                codes.extend(own.iter().copied());
                 starts.push(codes.len());
             }
-            of_record[record] = (starts.len() - 2) as u32;
-            last = Some(codes_of(record));
+            of_record[record as usize] = (starts.len() - 2) as u32;
+            last = Some((key, own));
         }
 
-        for (index, block) in blocks.iter_mut().enumerate() {
-            let part = |&pattern: &u32| codes[starts[pattern as usize] + index] as usize;
-            let length = |&pattern: &u32| starts[pattern as usize + 1] - starts[pattern as usize];
-            block.order = (0..(starts.len() - 1) as u32).collect();
-            block.order.sort_by_cached_key(|pattern| (part(pattern), length(pattern)));
-            block.runs = (block.parts.start..=block.parts.end)
-                .map(|start| block.order.partition_point(|pattern| part(pattern) < start))
-                .collect();
-        }
+        let mut holders = vec![0; parts.len()];
+        codes.iter().for_each(|&part| holders[part as usize] += 1);
+        let block =
+            |parts: Range<usize>| Block { runs: running_sums(&holders[parts.clone()]), parts };
+        let blocks = ranges.into_iter().map(block).collect();
         Self { cells: table_of_cell.len(), parts, blocks, codes, starts, loose, of_record }
     }
 
@@ -132,6 +136,15 @@ impl Patterns {
 
     pub fn first_loose(&self) -> usize {
         self.parts.len() - self.loose.len()
+    }
+
+    /// The cells that any of `parts` has.
+    pub fn cells_of(&self, parts: Range<usize>) -> Vec<usize> {
+        let mut is_used = vec![false; self.cells];
+        parts
+            .flat_map(|part| self.parts.row(part))
+            .for_each(|entry| is_used[entry.0 as usize] = true);
+        (0..self.cells).filter(|&cell| is_used[cell]).collect()
     }
 
     /// Calls `visit` with each of `patterns` and the sum of its parts.
@@ -192,21 +205,58 @@ fn sum(parts: &[u32], by_part: &[f64]) -> f64 {
     parts[1..].iter().fold(by_part[parts[0] as usize], |sum, &part| sum + by_part[part as usize])
 }
 
-/// Adds a block's distinct pieces to `parts`, in sorted order, and returns each record's part.
-fn number_parts(
+/// Zero, and then the sum of each leading stretch of `counts`.
+pub fn running_sums(counts: &[usize]) -> Vec<usize> {
+    let mut sums = vec![0; counts.len() + 1];
+    for (at, count) in counts.iter().enumerate() {
+        sums[at + 1] = sums[at] + count;
+    }
+    sums
+}
+
+/// The records by their first part, each with a key that equal ones share.
+///
+/// Within a run, equal lengths make loops predictable, and hash order keeps neighbouring patterns
+/// off the same accumulator.
+fn sorted<'a>(
+    records: usize,
+    first_parts: usize,
+    codes_of: impl Fn(usize) -> &'a [u32],
+) -> Vec<(u64, u32)> {
+    let mut counts = vec![0; first_parts];
+    (0..records).for_each(|record| counts[codes_of(record)[0] as usize] += 1);
+    let runs = running_sums(&counts);
+    let (mut next, mut sorted) = (runs.clone(), vec![(0, 0); records]);
+    for record in 0..records {
+        let codes = codes_of(record);
+        let key = (codes.len() as u64) << 48 | mix(codes.iter().map(|&code| code.into())) >> 16;
+        sorted[next[codes[0] as usize]] = (key, record as u32);
+        next[codes[0] as usize] += 1;
+    }
+    for run in runs.windows(2) {
+        sorted[run[0]..run[1]].sort_by_key(|pair| pair.0);
+    }
+    sorted
+}
+
+/// Adds a block's distinct pieces to `parts`, in sorted order, and returns each code's part.
+fn number_parts<P: Iterator<Item = Entry>>(
     fusion: &Fusion,
-    piece: impl Fn(usize) -> Vec<Entry>,
+    piece: impl Fn(usize) -> P,
     parts: &mut Rows,
 ) -> Vec<u32> {
-    let pieces: Vec<Vec<Entry>> = fusion.examples().into_iter().map(piece).collect();
-    let mut sorted: Vec<usize> = (0..pieces.len()).collect();
-    sorted.sort_by(|&a, &b| words(&pieces[a]).cmp(words(&pieces[b])));
-    let mut part_of_code = vec![0; pieces.len()];
-    for code in sorted {
-        part_of_code[code] = parts.len() as u32;
-        parts.push(pieces[code].iter().copied());
+    let (examples, mut pieces) = (fusion.examples(), Rows::default());
+    examples.iter().for_each(|&(_, record)| pieces.push(piece(record)));
+    let mut sorted: Vec<_> =
+        (0..pieces.len()).map(|at| (pieces.row(at).first().map(key), at)).collect();
+    let keys = |at: usize| pieces.row(at).iter().map(key);
+    sorted.sort_unstable_by(|a, b| a.0.cmp(&b.0).then_with(|| keys(a.1).cmp(keys(b.1))));
+    let mut part_of_code = vec![0; fusion.span];
+    for (_, at) in sorted {
+        part_of_code[examples[at].0] = parts.len() as u32;
+        parts.push(pieces.row(at).iter().copied());
     }
-    fusion.codes.iter().map(|&code| part_of_code[code as usize]).collect()
+    part_of_code
 }
 
 #[cfg(test)]

@@ -1,17 +1,19 @@
 //! The survey's side of a calibration: the records that areas draw on.
 
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
 use faer::Mat;
 use rayon::prelude::*;
 
+use super::curvature::Crossings;
 use super::link::Link;
 use super::patterns::Patterns;
+use super::quad::Quad;
+use super::tiles::{TILE, Tiles};
 use crate::Result;
 use crate::dense::{Factor, product};
 use crate::error::ensure;
-use crate::lanes::Lanes;
-use crate::rows::Rows;
+use crate::rows::Csr;
 
 /// A survey made ready to be calibrated to any number of areas.
 pub struct Calibrator {
@@ -22,17 +24,27 @@ pub struct Calibrator {
     pub(super) non_negative: Vec<bool>,
 }
 
-/// The records open to a set of areas.
+/// The records open to a set of areas. Replicates share all but the weights.
+#[derive(Clone)]
 pub struct Pool {
-    pub records: Vec<usize>,
-    pub patterns: Patterns,
-    /// The design weight of each pattern.
+    pub records: Arc<Vec<usize>>,
+    pub patterns: Arc<Patterns>,
+    pub tiles: Arc<Tiles>,
+    pub design: Arc<Design>,
+    crossings: Arc<OnceLock<Crossings>>,
+    /// The design weight of each pattern, and of each slot.
     pub weights: Vec<f64>,
-    /// The design-weighted total of each cell, and of its square.
-    pub totals: Vec<f64>,
-    pub squares: Vec<f64>,
+    pub tile_weights: Vec<[f64; TILE]>,
     /// The largest sum of absolute values in a row.
     pub widest_row: f64,
+}
+
+/// What the cells come to under the survey's own weights, which guides every search.
+pub struct Design {
+    weights: Vec<[f64; TILE]>,
+    /// The total of each cell, and of its square.
+    pub totals: Vec<f64>,
+    pub squares: Vec<f64>,
     /// By the number of leading cells.
     inverse_correlation: Vec<OnceLock<Mat<f64>>>,
 }
@@ -44,14 +56,14 @@ impl Calibrator {
     /// # Errors
     /// If the lengths disagree.
     pub fn new(
-        rows: &Rows,
+        rows: Csr,
         table_of_cell: &[u32],
         weights: &[f64],
         order: &[u32],
         pool_of_record: &[u32],
         link: Link,
     ) -> Result<Self> {
-        let records = rows.len();
+        let records = rows.count();
         ensure(weights.len() == records && pool_of_record.len() == records, "one value a record")?;
         let is_record = |&record: &u32| (record as usize) < records;
         ensure(order.len() == records && order.iter().all(is_record), "not an order")?;
@@ -59,23 +71,45 @@ impl Calibrator {
         ensure(!table_of_cell.is_empty() && table_of_cell.is_sorted(), "tables are interleaved")?;
 
         let mut members = vec![Vec::new(); pools];
-        let mut non_negative = vec![true; table_of_cell.len()];
         for record in order.iter().map(|&record| record as usize) {
             members[pool_of_record[record] as usize].push(record);
-            for &(cell, value) in rows.row(record) {
-                non_negative[cell as usize] &= value >= 0.0;
-            }
         }
         // An absolute bound treats records differently even if their rows are the same.
         let collapse = link.absolute.is_none();
-        let pools = members
+        let pools: Vec<Pool> = members
             .into_par_iter()
             .map(|records| {
-                let rows: Vec<_> = records.iter().map(|&record| rows.row(record)).collect();
-                Pool::new(Patterns::new(&rows, table_of_cell, collapse), records, weights)
+                let row = |at: usize| rows.row(records[at]);
+                Pool::new(
+                    Patterns::of(records.len(), row, table_of_cell, collapse),
+                    records,
+                    weights,
+                )
             })
             .collect();
+        let mut non_negative = vec![true; table_of_cell.len()];
+        for &(cell, value) in pools.iter().flat_map(|pool| pool.patterns.parts.iter().flatten()) {
+            non_negative[cell as usize] &= value >= 0.0;
+        }
         Ok(Self { link, pools, weights: weights.to_vec(), non_negative })
+    }
+
+    /// The same records with other design weights, such as a replicate's.
+    ///
+    /// # Errors
+    /// If there is not one weight a record.
+    pub fn reweighted(&self, weights: &[f64]) -> Result<Self> {
+        ensure(weights.len() == self.weights.len(), "one value a record")?;
+        let reweighted = |pool: &Pool| {
+            let weights = by_pattern(&pool.patterns, &pool.records, weights);
+            Pool { tile_weights: pool.tiles.arrange(&weights, 0.0), weights, ..pool.clone() }
+        };
+        Ok(Self {
+            link: self.link,
+            pools: self.pools.iter().map(reweighted).collect(),
+            weights: weights.to_vec(),
+            non_negative: self.non_negative.clone(),
+        })
     }
 
     pub fn cells(&self) -> usize {
@@ -83,25 +117,60 @@ impl Calibrator {
     }
 }
 
+fn by_pattern(patterns: &Patterns, records: &[usize], weights: &[f64]) -> Vec<f64> {
+    let mut sums = vec![0.0; patterns.len()];
+    for (&record, &pattern) in records.iter().zip(&patterns.of_record) {
+        sums[pattern as usize] += weights[record];
+    }
+    sums
+}
+
 impl Pool {
     fn new(patterns: Patterns, records: Vec<usize>, record_weights: &[f64]) -> Self {
-        let mut weights = vec![0.0; patterns.len()];
-        for (&record, &pattern) in records.iter().zip(&patterns.of_record) {
-            weights[pattern as usize] += record_weights[record];
-        }
+        let (weights, tiles) =
+            (by_pattern(&patterns, &records, record_weights), Tiles::new(&patterns));
+        let widths: Vec<f64> =
+            patterns.parts.iter().map(|part| part.iter().map(|e| e.1.abs()).sum()).collect();
+        let (mut by_part, mut widest_row) = (vec![0.0; widths.len()], 0.0_f64);
+        patterns.each_sum(0..weights.len(), &widths, |pattern, width| {
+            widest_row = widest_row.max(width);
+            patterns
+                .codes_of(pattern)
+                .iter()
+                .for_each(|&part| by_part[part as usize] += weights[pattern]);
+        });
         let (mut totals, mut squares) = (vec![0.0; patterns.cells], vec![0.0; patterns.cells]);
-        let mut widest_row: f64 = 0.0;
-        for (pattern, weight) in weights.iter().enumerate() {
-            let mut width = 0.0;
-            for (cell, value) in patterns.row(pattern) {
+        for (part, weight) in patterns.parts.iter().zip(by_part) {
+            for &(cell, value) in part {
                 totals[cell as usize] += weight * value;
                 squares[cell as usize] += weight * value * value;
-                width += value.abs();
             }
-            widest_row = widest_row.max(width);
         }
+        let tile_weights = tiles.arrange(&weights, 0.0);
         let inverse_correlation = (0..=patterns.cells).map(|_| OnceLock::new()).collect();
-        Self { records, patterns, weights, totals, squares, widest_row, inverse_correlation }
+        let design = Design { weights: tile_weights.clone(), totals, squares, inverse_correlation };
+        Self {
+            records: Arc::new(records),
+            patterns: Arc::new(patterns),
+            tiles: Arc::new(tiles),
+            design: Arc::new(design),
+            crossings: Arc::default(),
+            weights,
+            tile_weights,
+            widest_row,
+        }
+    }
+
+    /// Each record, and its pattern's slot.
+    pub fn slots(&self) -> impl Iterator<Item = (usize, usize)> {
+        let slot = |&pattern: &u32| self.tiles.slot_of_pattern[pattern as usize] as usize;
+        self.records.iter().copied().zip(self.patterns.of_record.iter().map(slot))
+    }
+
+    /// Sums `weight × row × row'` over the slots, for each of the first `lanes` lanes.
+    pub fn cross_products(&self, weights: &[Quad], lanes: usize) -> Vec<Mat<f64>> {
+        let crossings = self.crossings.get_or_init(|| Crossings::new(&self.patterns, &self.tiles));
+        crossings.products(&self.patterns, weights, lanes)
     }
 
     /// The inverse of the first `cells` cells' design-weighted Hessian, scaled to a unit diagonal.
@@ -110,12 +179,13 @@ impl Pool {
     /// Redundant directions get an eigenvalue of one, because an area rescales the matrix and its
     /// own redundant directions lie elsewhere.
     pub fn inverse_correlation(&self, cells: usize) -> &Mat<f64> {
-        self.inverse_correlation[cells].get_or_init(|| {
+        let Design { weights, squares, inverse_correlation, .. } = &*self.design;
+        inverse_correlation[cells].get_or_init(|| {
             const RIDGE: f64 = 1e-6;
-            let weights: Vec<_> = self.weights.iter().map(|&weight| Lanes::splat(weight)).collect();
-            let hessian = &self.patterns.cross_products(&weights, 1)[0];
+            let weights: Vec<_> = weights.as_flattened().iter().map(|&w| Quad::splat(w)).collect();
+            let hessian = &self.cross_products(&weights, 1)[0];
             let correlation = Mat::from_fn(cells, cells, |i, j| {
-                hessian[(i, j)] / (self.squares[i] * self.squares[j]).sqrt().max(f64::MIN_POSITIVE)
+                hessian[(i, j)] / (squares[i] * squares[j]).sqrt().max(f64::MIN_POSITIVE)
             });
             let factor = Factor::new(&correlation, (0..cells).collect(), |_| RIDGE);
             let mut inverse = Mat::zeros(cells, cells);

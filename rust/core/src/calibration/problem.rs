@@ -55,6 +55,7 @@ impl Targets<'_> {
 }
 
 /// A unit of the geography, with its state in the search.
+#[derive(Clone, Default)]
 pub struct Node {
     pub level: usize,
     pub unit: usize,
@@ -62,8 +63,8 @@ pub struct Node {
     pub children: Vec<Node>,
     /// One for each cell of its own level.
     pub multipliers: Vec<f64>,
-    /// The multipliers at the end of the stage before.
-    pub previous: Vec<f64>,
+    /// How fast they move as the box widens. Empty until that is known.
+    pub prices: Vec<f64>,
     /// The totals of its own cells, then of all coarser ones.
     pub totals: Vec<f64>,
     /// How its multipliers answer a change in each coarser one.
@@ -71,12 +72,58 @@ pub struct Node {
     pub passes: u32,
     /// Its absolute error after each pass, if that is asked for.
     pub trace: Vec<f64>,
+    /// Whether its descent was ended for being too slow.
+    pub gave_up: bool,
+    /// Whether its zero cells are allowed to give way.
+    pub is_released: bool,
+    /// For a root, the best lower bound on its error so far.
+    pub bound: f64,
+}
+
+impl Node {
+    /// Calls `action` with this node and all inside it.
+    pub fn visit(&mut self, action: &mut impl FnMut(&mut Node)) {
+        action(self);
+        self.children.iter_mut().for_each(|child| child.visit(action));
+    }
+
+    /// Whether this node or any inside it passes `test`.
+    pub fn any(&self, test: &impl Fn(&Node) -> bool) -> bool {
+        test(self) || self.children.iter().any(|child| child.any(test))
+    }
+
+    pub fn areas(&self) -> Vec<&Node> {
+        if self.level == 0 {
+            vec![self]
+        } else {
+            self.children.iter().flat_map(Node::areas).collect()
+        }
+    }
+
+    /// The multipliers and totals of this node and all inside it.
+    pub fn snapshot(&self) -> Vec<f64> {
+        let mut state = [&self.multipliers[..], &self.totals].concat();
+        self.children.iter().for_each(|child| state.extend(child.snapshot()));
+        state
+    }
+
+    pub fn restore(&mut self, snapshot: &[f64]) {
+        let mut state = snapshot.iter();
+        self.visit(&mut |node| {
+            let own = node.multipliers.iter_mut().chain(&mut node.totals);
+            own.zip(&mut state).for_each(|(to, from)| *to = *from);
+        });
+    }
 }
 
 /// One box for the multipliers.
 pub struct Stage {
     pub index: usize,
+    /// The half-width for a unit of importance.
+    pub width: f64,
     pub limits: Vec<f64>,
+    /// See [`Aim::is_patient`].
+    pub is_patient: bool,
 }
 
 /// What every step of a fit needs.
@@ -85,6 +132,8 @@ pub struct Problem<'a> {
     pub targets: &'a Targets<'a>,
     pub control: &'a Control,
     pub traces: bool,
+    /// A row an area: the multipliers of a like fit.
+    pub start: Option<&'a [f64]>,
 }
 
 impl Problem<'_> {
@@ -105,6 +154,20 @@ impl Problem<'_> {
         &self.calibrator.pools[self.targets.pool[area.unit] as usize]
     }
 
+    /// The sum of `area`'s starting weights.
+    pub fn design_weight(&self, area: &Node) -> f64 {
+        self.targets.scale[area.unit] * self.pool(area).weights.iter().sum::<f64>()
+    }
+
+    /// Adds the error of these `totals` to an area's trace, if that is asked for.
+    pub fn note_totals(&self, node: &mut Node, totals: &[f64]) {
+        if self.traces && node.level == 0 {
+            let misses = self.target(node).iter().zip(totals).skip(1);
+            let error = misses.map(|(a, b)| (a - b).abs().max(0.0)).sum();
+            node.trace.push(error);
+        }
+    }
+
     /// The units of the top level, holding all others.
     pub fn forest(&self) -> Vec<Node> {
         let mut nodes: Vec<Node> = Vec::new();
@@ -113,13 +176,9 @@ impl Problem<'_> {
                 level,
                 unit,
                 size: if level == 0 { self.targets.size[unit] } else { 0.0 },
-                children: Vec::new(),
                 multipliers: vec![0.0; tables.cells.len()],
-                previous: Vec::new(),
                 totals: vec![0.0; self.calibrator.cells() - tables.cells.start],
-                response: Vec::new(),
-                passes: 0,
-                trace: Vec::new(),
+                ..Node::default()
             };
             let mut above: Vec<Node> = (0..self.targets.tolerance[level].len()).map(node).collect();
             for child in nodes {
@@ -143,7 +202,10 @@ impl Problem<'_> {
     /// What the search for `node`'s multipliers aims at, given those `above` it.
     pub fn aim(&self, node: &Node, above: &[f64], stage: &Stage, stiffness: Vec<f64>) -> Aim {
         let tolerance = self.tolerance(node);
-        let mut goal = (0.5 * tolerance).min(1e-9 * node.size);
+        let mut goal = 0.5 * tolerance;
+        if self.start.is_none() {
+            goal = goal.min(1e-9 * node.size);
+        }
         if stage.index > 0 {
             goal *= 0.01;
         }
@@ -162,6 +224,7 @@ impl Problem<'_> {
             size: node.size,
             goal,
             outside: largest(above),
+            is_patient: stage.is_patient,
             first_scales: node.level == 0
                 && self.targets.importance[0].is_infinite()
                 && self.calibrator.link.distance == Distance::Raking

@@ -4,8 +4,10 @@ use rayon::prelude::*;
 
 use super::pass::Batch;
 use super::pool::{Calibrator, Pool};
+use super::quad::{Quad, WIDTH};
+use super::tiles::{TILE, each, sum};
 use crate::error::ensure;
-use crate::lanes::{LANES, Lanes, vectorized};
+use crate::lanes::vectorized;
 use crate::rows::Entry;
 use crate::{Control, Result};
 
@@ -56,25 +58,20 @@ impl Calibrator {
         let mut weights = vec![0.0; areas.len() * records];
         let mut rows = weights.chunks_mut(records.max(1));
         let alike = areas.chunk_by(|&a, &b| solution.pool[a] == solution.pool[b]);
-        for areas in alike.flat_map(|alike| alike.chunks(LANES)) {
+        for areas in alike.flat_map(|alike| alike.chunks(WIDTH)) {
             let pool = &self.pools[solution.pool[areas[0]] as usize];
             let batch = solution.batch(self.cells(), areas.iter().copied());
-            let mut factors = vec![Lanes::ZERO; pool.weights.len()];
-            vectorized(
+            let mut factors = Vec::with_capacity(pool.tiles.count);
+            pool.each_factor(
+                &self.link,
+                &batch,
                 #[inline(always)]
-                || {
-                    pool.each_factor(
-                        &self.link,
-                        &batch,
-                        #[inline(always)]
-                        |pattern, factor, _| factors[pattern] = factor,
-                    )
-                },
+                |_, tile, _| factors.push(tile),
             );
             for (lane, row) in (0..areas.len()).zip(&mut rows) {
-                for (&record, &pattern) in pool.records.iter().zip(&pool.patterns.of_record) {
-                    row[record] = self
-                        .within_bounds(self.weights[record] * factors[pattern as usize].0[lane]);
+                for (record, slot) in pool.slots() {
+                    let factor = factors.as_flattened()[slot].0[lane];
+                    row[record] = self.within_bounds(self.weights[record] * factor);
                 }
             }
         }
@@ -120,7 +117,7 @@ impl Calibrator {
         let mut order: Vec<usize> = (0..solution.pool.len()).collect();
         order.sort_by_key(|&area| solution.pool[area]);
         let alike = order.chunk_by(|&a, &b| solution.pool[a] == solution.pool[b]);
-        let passes: Vec<&[usize]> = alike.flat_map(|alike| alike.chunks(LANES)).collect();
+        let passes: Vec<&[usize]> = alike.flat_map(|alike| alike.chunks(WIDTH)).collect();
         let results: Vec<_> = passes
             .par_iter()
             .map(|areas| {
@@ -157,10 +154,11 @@ impl Calibrator {
         }
     }
 
-    fn spreads(&self, pool: &Pool) -> Vec<Spread> {
-        let mut spreads = vec![(0.0, f64::INFINITY, 0.0_f64); pool.weights.len()];
-        for (&record, &pattern) in pool.records.iter().zip(&pool.patterns.of_record) {
-            let (weight, spread) = (self.weights[record], &mut spreads[pattern as usize]);
+    /// By slot. One without a weight has NaN for its least and greatest.
+    fn spreads(&self, pool: &Pool) -> Vec<[Spread; TILE]> {
+        let mut spreads = vec![[(0.0, f64::NAN, f64::NAN); TILE]; pool.tiles.count];
+        for (record, slot) in pool.slots() {
+            let (weight, spread) = (self.weights[record], &mut spreads.as_flattened_mut()[slot]);
             if weight > 0.0 {
                 *spread = (spread.0 + weight * weight, spread.1.min(weight), spread.2.max(weight));
             }
@@ -171,37 +169,30 @@ impl Calibrator {
     fn summarize_batch(
         &self,
         pool: &Pool,
-        spreads: &[Spread],
+        spreads: &[[Spread; TILE]],
         batch: &Batch,
-    ) -> (Vec<Lanes>, [Lanes; 4]) {
-        vectorized(
+    ) -> (Vec<Quad>, [Quad; 4]) {
+        let (mut least, mut most) = (Quad::splat(f64::MAX), Quad::splat(f64::MIN));
+        let (mut total, mut squares) = (Quad::ZERO, Quad::ZERO);
+        let totals = pool.tiles.totals(
+            &batch.multipliers,
             #[inline(always)]
-            || {
-                let mut by_part = vec![Lanes::ZERO; pool.patterns.parts.len()];
-                let (mut least, mut most) = (Lanes::splat(f64::MAX), Lanes::splat(f64::MIN));
-                let mut squares = Lanes::ZERO;
-                pool.each_factor(
-                    &self.link,
-                    batch,
+            |tile, predictors| {
+                let (design, spreads) = (&pool.tile_weights[tile], &spreads[tile]);
+                let factors = self.link.factors(&predictors, design, batch.scale).0;
+                for (&factor, &(square, low, high)) in factors.iter().zip(spreads) {
+                    squares += factor * factor * square;
+                    least = (factor * low).min(factor * high).min(least);
+                    most = (factor * low).max(factor * high).max(most);
+                }
+                let weights = each(
                     #[inline(always)]
-                    |pattern, factor, _| {
-                        let (square, low, high) = spreads[pattern];
-                        if high > 0.0 {
-                            pool.patterns.scatter(
-                                pattern,
-                                factor * pool.weights[pattern],
-                                &mut by_part,
-                            );
-                            squares += factor * factor * square;
-                            least = least.min((factor * low).min(factor * high));
-                            most = most.max((factor * low).max(factor * high));
-                        }
-                    },
+                    |at| factors[at] * design[at],
                 );
-                let first = &by_part[pool.patterns.blocks[0].parts.clone()];
-                let sum = first.iter().fold(Lanes::ZERO, |sum, &part| sum + part);
-                (pool.patterns.collect(&by_part), [sum, squares, least, most])
+                total += sum(&weights);
+                weights
             },
-        )
+        );
+        (totals, [total, squares, least, most])
     }
 }

@@ -1,0 +1,347 @@
+//! The patterns laid out for products with their matrix and its transpose.
+//!
+//! Patterns with the same number of parts are taken eight at a time, so that a tile's values stay
+//! in registers and every loop is predictable. A pattern's place in the tiles is its *slot*.
+
+use super::patterns::Patterns;
+use super::quad::{Quad, WIDTH};
+use crate::lanes::{exp, vectorized};
+use crate::rows::Rows;
+
+pub const TILE: usize = 8;
+/// A block with many parts but only this many cells, as incomes make, is kept as plain columns.
+const MOST_AMOUNTS: usize = 8;
+/// A part is held in a register if its patterns, on average, fill this many slots.
+const SHORTEST_RUN: usize = 4 * TILE;
+
+pub type Tile = [Quad; TILE];
+
+/// Tiles whose patterns all have the part `shared`, and `width` others.
+struct Group {
+    shared: usize,
+    width: usize,
+    tiles: usize,
+}
+
+pub struct Tiles {
+    cells: usize,
+    /// The first is empty.
+    parts: Rows,
+    groups: Vec<Group>,
+    codes: Vec<[u32; TILE]>,
+    amount_cells: Vec<usize>,
+    /// For each tile, a column for each of `amount_cells`.
+    amounts: Vec<[f64; TILE]>,
+    pub slot_of_pattern: Vec<u32>,
+    pub count: usize,
+}
+
+/// What a pass reads and writes for one part, on one cache line.
+#[derive(Clone, Copy)]
+#[repr(align(64))]
+struct PartState {
+    value: Quad,
+    sum: Quad,
+}
+
+impl Tiles {
+    pub fn new(patterns: &Patterns) -> Self {
+        let (mut parts, mut amount_cells) = (Rows::default(), Vec::new());
+        parts.push([]);
+        // Parts that became amounts keep the number of the empty part.
+        let mut renumbered = vec![0; patterns.parts.len()];
+        let loose = patterns.first_loose()..patterns.parts.len();
+        for range in patterns.blocks.iter().map(|block| block.parts.clone()).chain([loose.clone()])
+        {
+            let cells = patterns.cells_of(range.clone());
+            if range != loose && cells.len() <= MOST_AMOUNTS && range.len() > 64 * MOST_AMOUNTS {
+                amount_cells.extend(cells);
+                continue;
+            }
+            for part in range {
+                renumbered[part] = parts.len() as u32;
+                parts.push(patterns.parts.row(part).iter().copied());
+            }
+        }
+
+        let mut tiles = Self {
+            cells: patterns.cells,
+            parts,
+            groups: Vec::new(),
+            codes: Vec::new(),
+            amount_cells,
+            amounts: Vec::new(),
+            slot_of_pattern: vec![0; patterns.len()],
+            count: 0,
+        };
+        let mut order: Vec<u32> = (0..patterns.len() as u32).collect();
+        let first = &patterns.blocks[0];
+        if loose.is_empty()
+            && patterns.len() >= SHORTEST_RUN * first.parts.len()
+            && renumbered.first() > Some(&0)
+        {
+            for run in first.runs.windows(2) {
+                tiles.add_group(patterns, &renumbered, &order[run[0]..run[1]], true);
+            }
+        } else {
+            let length = |&pattern: &u32| patterns.codes_of(pattern as usize).len();
+            order.sort_by_key(length);
+            for members in order.chunk_by(|a, b| length(a) == length(b)) {
+                tiles.add_group(patterns, &renumbered, members, false);
+            }
+        }
+        tiles
+    }
+
+    fn add_group(
+        &mut self,
+        patterns: &Patterns,
+        renumbered: &[u32],
+        members: &[u32],
+        shares: bool,
+    ) {
+        let example = patterns.codes_of(members[0] as usize);
+        let (looked_up, amounts): (Vec<usize>, Vec<usize>) = (usize::from(shares)..example.len())
+            .partition(|&at| renumbered[example[at] as usize] > 0);
+        let (tiles, width, columns) =
+            (members.len().div_ceil(TILE), looked_up.len(), self.amount_cells.len());
+        let first_code = self.codes.len();
+        self.codes.resize(first_code + tiles * width, [0; TILE]);
+        self.amounts.resize((self.count + tiles) * columns, [0.0; TILE]);
+        // Neighbours share parts, so they go to different tiles and do not wait for each other's sums.
+        for (place, members) in members.chunks(tiles).enumerate() {
+            for (tile, &pattern) in members.iter().enumerate() {
+                let codes = patterns.codes_of(pattern as usize);
+                for (to, &at) in self.codes[first_code + tile * width..].iter_mut().zip(&looked_up)
+                {
+                    to[place] = renumbered[codes[at] as usize];
+                }
+                let row = &mut self.amounts[(self.count + tile) * columns..];
+                for &(cell, value) in
+                    amounts.iter().flat_map(|&at| patterns.parts.row(codes[at] as usize))
+                {
+                    let holders = row.iter_mut().zip(&self.amount_cells);
+                    holders
+                        .filter(|pair| *pair.1 == cell as usize)
+                        .for_each(|pair| pair.0[place] = value);
+                }
+                self.slot_of_pattern[pattern as usize] =
+                    ((self.count + tile) * TILE + place) as u32;
+            }
+        }
+        let shared = if shares { renumbered[example[0] as usize] as usize } else { 0 };
+        self.groups.push(Group { shared, width, tiles });
+        self.count += tiles;
+    }
+
+    pub fn slots(&self) -> usize {
+        self.count * TILE
+    }
+
+    pub fn has_amounts(&self) -> bool {
+        !self.amount_cells.is_empty()
+    }
+
+    /// Each pattern's value in its slot, and `spare` in the others.
+    pub fn arrange<T: Copy>(&self, by_pattern: &[T], spare: T) -> Vec<[T; TILE]> {
+        let mut arranged = vec![[spare; TILE]; self.count];
+        for (&slot, &value) in self.slot_of_pattern.iter().zip(by_pattern) {
+            arranged.as_flattened_mut()[slot as usize] = value;
+        }
+        arranged
+    }
+
+    /// Calls `visit` with each tile's number and its rows' products with `coefficients`.
+    #[inline(always)]
+    pub fn gather(&self, coefficients: &[Quad], mut visit: impl FnMut(usize, Tile)) {
+        self.sweep::<true, false, false>(
+            coefficients,
+            #[inline(always)]
+            |tile, values| {
+                visit(tile, values);
+                values
+            },
+        );
+    }
+
+    /// The total of each cell, under the `weights` of each tile.
+    #[inline(always)]
+    pub fn scatter(&self, mut weights: impl FnMut(usize) -> Tile) -> Vec<Quad> {
+        self.sweep::<false, false, true>(
+            &[],
+            #[inline(always)]
+            |tile, _| weights(tile),
+        )
+    }
+
+    /// Gathers and scatters in one pass.
+    #[inline(always)]
+    pub fn totals(
+        &self,
+        coefficients: &[Quad],
+        weights: impl FnMut(usize, Tile) -> Tile,
+    ) -> Vec<Quad> {
+        self.sweep::<true, false, true>(coefficients, weights)
+    }
+
+    /// The same with the products' exponentials, which are taken once a part. Not for amounts.
+    #[inline(always)]
+    pub fn exponential_totals(
+        &self,
+        coefficients: &[Quad],
+        weights: impl FnMut(usize, Tile) -> Tile,
+    ) -> Vec<Quad> {
+        self.sweep::<true, true, true>(coefficients, weights)
+    }
+
+    #[inline(always)]
+    fn sweep<const GATHERS: bool, const MULTIPLIES: bool, const SCATTERS: bool>(
+        &self,
+        coefficients: &[Quad],
+        mut visit: impl FnMut(usize, Tile) -> Tile,
+    ) -> Vec<Quad> {
+        vectorized(
+            #[inline(always)]
+            || {
+                let mut parts = self.spread::<GATHERS, MULTIPLIES>(coefficients);
+                let parts = parts.as_mut_slice();
+                let mut totals = vec![Quad::ZERO; self.cells];
+                let (mut all_codes, mut all_amounts, mut first) =
+                    (&self.codes[..], &self.amounts[..], 0);
+                for group in &self.groups {
+                    let (shared, mut shared_sum) = (parts[group.shared].value, Quad::ZERO);
+                    for tile in first..first + group.tiles {
+                        let (codes, amounts);
+                        (codes, all_codes) = all_codes.split_at(group.width);
+                        (amounts, all_amounts) = all_amounts.split_at(self.amount_cells.len());
+                        let mut values = [shared; TILE];
+                        if GATHERS {
+                            for codes in codes {
+                                for at in 0..TILE {
+                                    let part = parts[codes[at] as usize].value;
+                                    values[at] = if MULTIPLIES {
+                                        values[at] * part
+                                    } else {
+                                        values[at] + part
+                                    };
+                                }
+                            }
+                            for (amounts, &cell) in amounts.iter().zip(&self.amount_cells) {
+                                for at in 0..TILE {
+                                    values[at] += coefficients[cell] * amounts[at];
+                                }
+                            }
+                        }
+                        let weights = visit(tile, values);
+                        if SCATTERS {
+                            for codes in codes {
+                                for at in 0..TILE {
+                                    parts[codes[at] as usize].sum += weights[at];
+                                }
+                            }
+                            for (amounts, &cell) in amounts.iter().zip(&self.amount_cells) {
+                                totals[cell] += sum(&each(|at| weights[at] * amounts[at]));
+                            }
+                            shared_sum += sum(&weights);
+                        }
+                    }
+                    parts[group.shared].sum += shared_sum;
+                    first += group.tiles;
+                }
+                if SCATTERS {
+                    for (row, part) in self.parts.iter().zip(parts) {
+                        for &(cell, value) in row {
+                            totals[cell as usize] += part.sum * value;
+                        }
+                    }
+                }
+                totals
+            },
+        )
+    }
+
+    /// Each part's product with `coefficients`, or the exponential of that.
+    #[inline(always)]
+    fn spread<const GATHERS: bool, const MULTIPLIES: bool>(
+        &self,
+        coefficients: &[Quad],
+    ) -> Vec<PartState> {
+        let mut values = vec![[0.0; WIDTH]; self.parts.len()];
+        if GATHERS {
+            for (to, row) in values.iter_mut().zip(self.parts.iter()) {
+                let mut product = Quad::ZERO;
+                for &(cell, value) in row {
+                    product += coefficients[cell as usize] * value;
+                }
+                *to = product.0;
+            }
+        }
+        if MULTIPLIES {
+            for value in values.as_flattened_mut() {
+                *value = exp(*value);
+            }
+        }
+        values.into_iter().map(|value| PartState { value: Quad(value), sum: Quad::ZERO }).collect()
+    }
+}
+
+/// A tile made slot by slot.
+#[inline(always)]
+pub fn each(mut value: impl FnMut(usize) -> Quad) -> Tile {
+    let mut tile = [Quad::ZERO; TILE];
+    for (at, to) in tile.iter_mut().enumerate() {
+        *to = value(at);
+    }
+    tile
+}
+
+#[inline(always)]
+pub fn sum(tile: &Tile) -> Quad {
+    ((tile[0] + tile[1]) + (tile[2] + tile[3])) + ((tile[4] + tile[5]) + (tile[6] + tile[7]))
+}
+
+/// A tile as plain numbers, for the loops that the compiler vectorises only in that form.
+#[inline(always)]
+pub fn flat(tile: &Tile) -> [[f64; WIDTH]; TILE] {
+    let mut flat = [[0.0; WIDTH]; TILE];
+    for (to, from) in flat.iter_mut().zip(tile) {
+        *to = from.0;
+    }
+    flat
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::calibration::households;
+    use crate::rows::Entry;
+
+    #[test]
+    fn totals_equal_the_plain_sum_over_records_in_every_layout() {
+        let (all, tables) = households(2_000);
+        for kept in
+            [|_: u32| true, |cell| cell < 4, |cell| !(4..13).contains(&cell), |cell| cell == 13]
+        {
+            let inside = |row: &Vec<Entry>| row.iter().copied().filter(|e| kept(e.0)).collect();
+            let rows: Vec<Vec<Entry>> = all.iter().map(inside).collect();
+            let patterns =
+                Patterns::new(&rows.iter().map(Vec::as_slice).collect::<Vec<_>>(), &tables, false);
+            let tiles = Tiles::new(&patterns);
+            let used = tiles.arrange(&vec![1.0; rows.len()], 0.0);
+            let coefficient = |cell: usize, lane: usize| (cell * (lane + 1) % 5) as f64 - 1.5;
+            let coefficients: Vec<_> =
+                (0..tables.len()).map(|c| Quad::from_fn(|l| coefficient(c, l))).collect();
+            let found =
+                tiles.totals(&coefficients, |tile, values| each(|at| values[at] * used[tile][at]));
+            let mut expected = vec![Quad::ZERO; tables.len()];
+            for row in &rows {
+                let product =
+                    row.iter().fold(Quad::ZERO, |sum, e| sum + coefficients[e.0 as usize] * e.1);
+                row.iter().for_each(|&(cell, value)| expected[cell as usize] += product * value);
+            }
+            for (found, expected) in found.into_iter().zip(expected) {
+                assert!((found - expected).0.iter().all(|gap| gap.abs() < 1e-8));
+            }
+        }
+    }
+}
