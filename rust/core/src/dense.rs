@@ -7,6 +7,7 @@ use faer::{Mat, Par};
 use crate::lanes::{LANES, Lanes, vectorized};
 
 /// The Cholesky factor of some rows and columns of a positive semi-definite matrix.
+#[derive(Clone)]
 pub struct Factor {
     kept: Vec<usize>,
     lower: Mat<f64>,

@@ -56,21 +56,6 @@ impl<'a> Csr<'a> {
 }
 
 impl Rows {
-    /// Copies SciPy's three CSR arrays.
-    ///
-    /// # Errors
-    /// If they do not describe a matrix of `width` columns.
-    pub fn from_csr(
-        offsets: &[u32],
-        columns: &[u32],
-        values: &[f64],
-        width: usize,
-    ) -> Result<Self> {
-        let (matrix, mut rows) = (Csr::new(offsets, columns, values, width)?, Self::default());
-        (0..matrix.count()).for_each(|index| rows.push(matrix.row(index)));
-        Ok(rows)
-    }
-
     pub fn push(&mut self, row: impl IntoIterator<Item = Entry>) {
         self.entries.extend(row);
         self.offsets.push(self.entries.len());

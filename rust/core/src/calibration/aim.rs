@@ -17,4 +17,6 @@ pub struct Aim {
     pub first_scales: bool,
     /// Whether to go on however slowly it goes, because no other method can take over.
     pub is_patient: bool,
+    /// Whether the start is no earlier answer to nearly the same question.
+    pub is_fresh: bool,
 }

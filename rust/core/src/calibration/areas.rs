@@ -2,10 +2,11 @@
 
 use faer::Mat;
 
-use super::descent::{Descent, Need};
+use super::descent::{Descent, Metric, Need};
+use super::link::PINNED;
 use super::pass::{Batch, Route};
 use super::problem::{Node, Problem, Stage};
-use super::quad::{Quad, WIDTH, lane_of};
+use super::packs::{Pack, Quad, WIDTH};
 use super::shared::Shared;
 use crate::Result;
 
@@ -16,33 +17,38 @@ impl<'a> Problem<'a> {
     /// Fits each area's own cells, with the coarser multipliers held at `above`.
     pub fn fit_areas(&self, areas: &mut [Node], above: &[f64], stage: &Stage) -> Result<()> {
         let mut areas: Vec<&mut Node> = areas.iter_mut().filter(|area| area.size > 0.0).collect();
-        let mut searches: Vec<_> =
-            areas.iter().map(|area| self.search(area, above, stage)).collect();
+        self.run_searches(&mut areas, above, stage)?;
+        // Where tables cannot be met, zero cells may have to give way too.
+        areas.retain(|area| !stage.is_patient && !area.gave_up && area.multipliers.contains(&PINNED) && !self.own_error(area).1);
+        areas.iter_mut().for_each(|area| self.widen(area, stage, stage));
+        self.run_searches(&mut areas, above, stage)
+    }
+
+    fn run_searches(&self, areas: &mut [&mut Node], above: &[f64], stage: &Stage) -> Result<()> {
+        let mut searches: Vec<_> = areas.iter_mut().map(|area| self.search(area, above, stage)).collect();
         let link = &self.calibrator.link;
+        // A route of `None` asks for curvature.
+        let request = |area: &Node, search: &Descent, index: usize| {
+            let route = match search.need() {
+                Need::Nothing => return None,
+                Need::Curvature => None,
+                Need::Totals => Some(Route::choose(link, self.pool(area), search.point().iter().chain(above), search.is_far())),
+            };
+            Some((self.targets.pool[area.unit], route, index))
+        };
+        let mut requests: Vec<_> = (0..areas.len()).map(|at| request(areas[at], &searches[at], at)).collect();
         loop {
-            // A route of `None` asks for curvature.
-            let mut requests: Vec<(u32, Option<Route>, usize)> = Vec::new();
-            for (index, (area, search)) in areas.iter().zip(&searches).enumerate() {
-                let route = match search.need() {
-                    Need::Nothing => continue,
-                    Need::Curvature => None,
-                    Need::Totals => Some(Route::choose(
-                        link,
-                        self.pool(area),
-                        search.point().iter().chain(above),
-                    )),
-                };
-                requests.push((self.targets.pool[area.unit], route, index));
-            }
-            if requests.is_empty() {
+            let mut waiting: Vec<(u32, Option<Route>, usize)> = requests.iter().flatten().copied().collect();
+            if waiting.is_empty() {
                 break;
             }
-            requests.sort_unstable();
-            let alike = requests.chunk_by(|a, b| (a.0, a.1) == (b.0, b.1));
-            let mut passes: Vec<_> = alike.flat_map(|alike| alike.chunks(WIDTH)).collect();
+            waiting.sort_unstable();
+            let lanes = |pass: &[(u32, Option<Route>, usize)]| pass[0].1.map_or(WIDTH, Route::lanes);
+            let alike = waiting.chunk_by(|a, b| (a.0, a.1) == (b.0, b.1));
+            let mut passes: Vec<_> = alike.flat_map(|alike| alike.chunks(lanes(alike))).collect();
             // A part-filled pass costs as much as a full one, so it waits while others can run.
-            if passes.iter().any(|pass| pass.len() == WIDTH) {
-                passes.retain(|pass| pass.len() == WIDTH);
+            if passes.iter().any(|pass| pass.len() == lanes(pass)) {
+                passes.retain(|pass| pass.len() == lanes(pass));
             } else if passes.iter().any(|pass| pass[0].1.is_some()) {
                 passes.retain(|pass| pass[0].1.is_some());
             }
@@ -54,29 +60,26 @@ impl<'a> Problem<'a> {
                     let scale = self.targets.scale[areas[index].unit];
                     (scale, searches[index].point().iter().chain(above))
                 });
-                let batch = Batch::new(self.calibrator.cells(), points);
-                let members = pass.iter().map(|request| request.2).enumerate();
+                let members = pass.iter().map(|request| request.2);
                 if let Some(route) = route {
-                    let totals = pool.totals(link, &batch, route);
-                    for (lane, index) in members {
-                        let totals = lane_of(&totals, lane);
+                    for (totals, index) in pool.totals(link, route, points).into_iter().zip(members.clone()) {
                         self.note_totals(areas[index], &totals);
-                        searches[index].tell_totals(totals);
-                        areas[index].passes += 1;
+                        searches[index].tell_totals(totals, route == Route::Rough);
                     }
                 } else {
-                    let damping = Quad::from_fn(|lane| {
-                        pass.get(lane).map_or(0.0, |request| searches[request.2].damping())
-                    });
-                    let curvatures = pool.curvatures(link, &batch, damping, pass.len());
-                    for (lane, index) in members {
-                        searches[index].tell_curvature(&curvatures[lane]);
-                        areas[index].passes += 1;
+                    let batch = Batch::new(self.calibrator.cells(), points);
+                    let damping = Quad::from_fn(|lane| pass.get(lane).map_or(0.0, |request| searches[request.2].damping()));
+                    for (hessian, index) in pool.curvatures(link, &batch, damping, pass.len()).iter().zip(members.clone()) {
+                        searches[index].tell_curvature(hessian);
                     }
+                }
+                for index in members {
+                    areas[index].passes += 1;
+                    requests[index] = request(areas[index], &searches[index], index);
                 }
             }
         }
-        for (area, search) in areas.into_iter().zip(searches) {
+        for (area, search) in areas.iter_mut().zip(searches) {
             area.gave_up = search.gave_up();
             (area.multipliers, area.totals) = search.finish();
         }
@@ -127,13 +130,15 @@ impl<'a> Problem<'a> {
         sum
     }
 
-    fn search(&self, area: &Node, above: &[f64], stage: &Stage) -> Descent<'a> {
+    fn search(&self, area: &mut Node, above: &[f64], stage: &Stage) -> Descent<'a> {
         let cells = self.cells(area);
         let aim = self.aim(area, above, stage, self.stiffness(area, cells.clone()));
         let pool = &self.calibrator.pools[self.targets.pool[area.unit] as usize];
-        let shared = (stage.index == 0).then(|| {
-            Shared::new(self.calibrator, pool, self.targets.scale[area.unit], cells.len())
-        });
-        Descent::new(aim, area.multipliers.clone(), shared)
+        let metric = match area.factor.take() {
+            Some(factor) => Metric::Own(factor),
+            None if stage.index > 0 && stage.is_patient => Metric::None,
+            None => Metric::Shared(Shared::new(self.calibrator, pool, self.targets.scale[area.unit], cells.len())),
+        };
+        Descent::new(aim, area.multipliers.clone(), metric)
     }
 }

@@ -9,7 +9,7 @@ use faer::Mat;
 
 use super::link::{Distance, Link};
 use super::pool::Pool;
-use super::quad::Quad;
+use super::packs::{Pack, Quad};
 use super::tiles::{TILE, Tile, each, flat};
 use crate::lanes::ln;
 
@@ -80,7 +80,7 @@ pub struct Barrier<'a> {
 }
 
 /// The memory that an area takes for each slot, at most.
-pub const BYTES: usize = (size_of::<Ratio>() + 2 * size_of::<Side<Quad>>()) / super::quad::WIDTH;
+pub const BYTES: usize = (size_of::<Ratio>() + 2 * size_of::<Side<Quad>>()) / super::packs::WIDTH;
 
 impl<'a> Barrier<'a> {
     /// Starts from the design weights, with this `product` at every bound.
@@ -119,13 +119,13 @@ impl<'a> Barrier<'a> {
         lanes: usize,
     ) -> (Vec<Quad>, Quad, Vec<Mat<f64>>) {
         let Self { pool, link, scale, ratios, sides } = self;
-        let (mut products, mut masses) = (Quad::ZERO, Vec::with_capacity(ratios.len()));
+        let (mut products, mut masses) = (Quad::zero(), Vec::with_capacity(ratios.len()));
         let totals = pool.tiles.totals(
             multipliers,
             #[inline(always)]
             |tile, predictors| {
                 let (ratios, weights) = (&mut ratios[tile], &pool.tile_weights[tile]);
-                let (mut stiffness, mut gaps) = ([Quad::ZERO; TILE], [[Quad::ZERO; TILE]; 2]);
+                let (mut stiffness, mut gaps) = ([Quad::zero(); TILE], [[Quad::zero(); TILE]; 2]);
                 for ((sides, sign), gaps) in sides.iter_mut().zip(SIGNS).zip(&mut gaps) {
                     let Some(sides) = sides.get_mut(tile) else { continue };
                     for (at, side) in sides.iter_mut().enumerate() {
@@ -159,7 +159,7 @@ impl<'a> Barrier<'a> {
     /// force that it uses up, and the weighted sum of its second-order terms.
     pub fn predict(&mut self, step: &[Quad]) -> (Quad, Quad) {
         let Self { pool, ratios, sides, .. } = self;
-        let (mut used, mut second) = (Quad::ZERO, Quad::ZERO);
+        let (mut used, mut second) = (Quad::zero(), Quad::zero());
         pool.tiles.gather(
             step,
             #[inline(always)]
@@ -200,7 +200,7 @@ impl<'a> Barrier<'a> {
     /// Follows the final `step`, and returns the largest share of a gap or a force that it uses up.
     pub fn correct(&mut self, step: &[Quad]) -> Quad {
         let Self { pool, ratios, sides, .. } = self;
-        let mut used = Quad::ZERO;
+        let mut used = Quad::zero();
         pool.tiles.gather(
             step,
             #[inline(always)]
@@ -280,5 +280,5 @@ fn distance_terms(
     for value in logarithms.as_flattened_mut() {
         *value = ln(*value);
     }
-    (each(|at| Quad(logarithms[at])), curvatures)
+    (each(|at| Quad::new(logarithms[at])), curvatures)
 }

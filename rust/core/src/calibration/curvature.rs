@@ -3,13 +3,12 @@
 //! The parts are put in an order, and a cell's column is the weight that its patterns put on each
 //! later part. So a pair of parts is met once, and the sums stay in the first-level cache.
 
-use std::cmp::Reverse;
 use std::ops::Range;
 
 use faer::Mat;
 
 use super::patterns::{Patterns, running_sums};
-use super::quad::Quad;
+use super::packs::{Pack, Quad};
 use super::tiles::Tiles;
 use crate::lanes::vectorized;
 use crate::rows::Rows;
@@ -17,27 +16,27 @@ use crate::rows::Rows;
 /// A block with more parts than this comes before the loose ones, so that it is seldom "later".
 const SMALL_BLOCK: usize = 512;
 
-/// A pattern that has some part, and where its later parts are in [`Crossings::codes`].
-#[derive(Clone, Copy, Default)]
-struct Holder {
-    slot: u32,
-    start: u32,
-    end: u32,
+/// Patterns that have some part, and the same number of later ones.
+struct Run {
+    later: usize,
+    /// In [`Crossings::stream`].
+    span: Range<usize>,
 }
 
 /// A block, or the loose parts.
 struct Section {
     cells: Vec<usize>,
+    parts: Range<usize>,
     /// The parts that can come after one of its own.
     later: Vec<Range<usize>>,
 }
 
 pub struct Crossings {
     sections: Vec<Section>,
-    /// Each pattern's parts, in the sections' order.
-    codes: Vec<u32>,
+    /// For each pattern of each run, its slot and then its later parts.
+    stream: Vec<u32>,
     /// For each part in turn, and where each part's begin.
-    holders: Vec<Holder>,
+    runs: Vec<Run>,
     starts: Vec<usize>,
     /// For each cell, the parts that have it and its value there.
     parts_of_cell: Rows,
@@ -49,38 +48,46 @@ impl Crossings {
         let mut ranges: Vec<_> = patterns.blocks.iter().map(|block| block.parts.clone()).collect();
         ranges.push(patterns.first_loose()..patterns.parts.len());
         let mut order: Vec<usize> = (0..=loose).collect();
-        order.sort_by_key(|&at| Reverse(if at == loose { SMALL_BLOCK } else { ranges[at].len() }));
+        order.sort_by_key(|&at| (at == loose || ranges[at].len() <= SMALL_BLOCK, at != loose));
         let section = |(place, &at): (usize, &usize)| Section {
             cells: patterns.cells_of(ranges[at].clone()),
-            later: order[place + usize::from(at != loose)..]
-                .iter()
-                .map(|&at| ranges[at].clone())
-                .collect(),
+            parts: ranges[at].clone(),
+            later: order[place + usize::from(at != loose)..].iter().map(|&at| ranges[at].clone()).collect(),
         };
 
-        let mut counts = vec![0; patterns.parts.len()];
-        patterns.codes.iter().for_each(|&part| counts[part as usize] += 1);
-        let starts = running_sums(&counts);
-        let (mut next, mut codes) = (starts.clone(), Vec::with_capacity(patterns.codes.len()));
-        let mut holders = vec![Holder::default(); patterns.codes.len()];
-        let numbers: Vec<u32> = (0..patterns.len() as u32).collect();
-        for (slot, &pattern) in (0..).zip(tiles.arrange(&numbers, u32::MAX).as_flattened()) {
-            if pattern == u32::MAX {
-                continue;
+        // A loose part has a run for each number of later parts. So has a block before those.
+        let lengths = (0..patterns.len()).map(|pattern| patterns.codes_of(pattern).len());
+        let kinds = if patterns.loose.is_empty() { 1 } else { lengths.max().unwrap_or(1) };
+        let each_holder = |visit: &mut dyn FnMut(usize, u32, &[u32])| {
+            let mut codes = Vec::new();
+            for (pattern, &slot) in tiles.slot_of_pattern.iter().enumerate() {
+                let own = patterns.codes_of(pattern);
+                codes.clear();
+                for &at in &order {
+                    if at == loose { codes.extend(&own[at..]) } else { codes.push(own[at]) }
+                }
+                for (at, &part) in codes.iter().enumerate() {
+                    let later = &codes[at + 1..];
+                    visit(part as usize * kinds + later.len().min(kinds - 1), slot, later);
+                }
             }
-            let (own, first) = (patterns.codes_of(pattern as usize), codes.len());
-            for &at in &order {
-                if at == loose { codes.extend(&own[at..]) } else { codes.push(own[at]) }
-            }
-            for (start, &part) in (first as u32 + 1..).zip(&codes[first..]) {
-                holders[next[part as usize]] = Holder { slot, start, end: codes.len() as u32 };
-                next[part as usize] += 1;
-            }
+        };
+        let (mut words, mut laters) = (vec![0; patterns.parts.len() * kinds], vec![0; patterns.parts.len() * kinds]);
+        each_holder(&mut |run, _, later| (words[run], laters[run]) = (words[run] + 1 + later.len(), later.len()));
+        let mut next = running_sums(&words);
+        let (mut runs, mut starts) = (Vec::new(), vec![0]);
+        for part in 0..patterns.parts.len() {
+            let used = (part * kinds..(part + 1) * kinds).filter(|&run| words[run] > 0);
+            runs.extend(used.map(|run| Run { later: laters[run], span: next[run]..next[run + 1] }));
+            starts.push(runs.len());
         }
-        // Equal lengths make the inner loop predictable.
-        for part in ranges[loose].clone() {
-            holders[starts[part]..starts[part + 1]].sort_by_key(|holder| holder.end - holder.start);
-        }
+        let mut stream = vec![0; next[words.len()]];
+        each_holder(&mut |run, slot, later| {
+            for &word in [slot].iter().chain(later) {
+                stream[next[run]] = word;
+                next[run] += 1;
+            }
+        });
 
         let mut by_cell = vec![Vec::new(); patterns.cells];
         for (part, row) in (0..).zip(patterns.parts.iter()) {
@@ -89,16 +96,27 @@ impl Crossings {
         let mut parts_of_cell = Rows::default();
         by_cell.into_iter().for_each(|parts| parts_of_cell.push(parts));
         let sections = order.iter().enumerate().map(section).collect();
-        Self { sections, codes, holders, starts, parts_of_cell }
+        Self { sections, stream, runs, starts, parts_of_cell }
     }
 
     /// Sums `weight × row × row'` over the slots, for each of the first `lanes` lanes.
     pub fn products(&self, patterns: &Patterns, weights: &[Quad], lanes: usize) -> Vec<Mat<f64>> {
         let cells = patterns.cells;
         let mut matrices = vec![Mat::zeros(cells, cells); lanes];
-        let mut by_part = vec![Quad::ZERO; patterns.parts.len()];
-        let mut column = vec![Quad::ZERO; cells];
+        let mut by_part = vec![Quad::zero(); patterns.parts.len().next_power_of_two()];
+        let mut column = vec![Quad::zero(); cells];
         for section in &self.sections {
+            // With nothing after them, parts are summed once and not for each of their cells.
+            if section.later.is_empty() {
+                vectorized(
+                    #[inline(always)]
+                    || {
+                        for part in section.parts.clone() {
+                            by_part[part] = self.pass_on(part, 1.0, weights, &mut by_part);
+                        }
+                    },
+                );
+            }
             for &cell in &section.cells {
                 vectorized(
                     #[inline(always)]
@@ -115,7 +133,7 @@ impl Crossings {
                 );
                 for (lane, matrix) in matrices.iter_mut().enumerate() {
                     let to = matrix.col_as_slice_mut(cell);
-                    to.iter_mut().zip(&column).for_each(|(to, from)| *to = from.0[lane]);
+                    to.iter_mut().zip(&column).for_each(|(to, from)| *to = from[lane]);
                 }
             }
         }
@@ -133,6 +151,23 @@ impl Crossings {
         matrices
     }
 
+    /// Adds `value` times the weight of each pattern with `part` to its later parts. Returns the sum.
+    #[inline(always)]
+    fn pass_on(&self, part: usize, value: f64, weights: &[Quad], by_part: &mut [Quad]) -> Quad {
+        let mut sum = Quad::zero();
+        for run in &self.runs[self.starts[part]..self.starts[part + 1]] {
+            let stream = &self.stream[run.span.clone()];
+            sum += match run.later {
+                0 => pass_run(stream, 0, value, weights, by_part),
+                1 => pass_run(stream, 1, value, weights, by_part),
+                2 => pass_run(stream, 2, value, weights, by_part),
+                3 => pass_run(stream, 3, value, weights, by_part),
+                later => pass_run(stream, later, value, weights, by_part),
+            };
+        }
+        sum
+    }
+
     /// The products of `cell` with later parts' cells, and half of those within its own parts.
     #[inline(always)]
     fn half_column(
@@ -144,16 +179,13 @@ impl Crossings {
         by_part: &mut [Quad],
         column: &mut [Quad],
     ) {
-        column.fill(Quad::ZERO);
+        column.fill(Quad::zero());
         for &(part, value) in self.parts_of_cell.row(cell) {
-            let (part, mut sum) = (part as usize, Quad::ZERO);
-            for holder in &self.holders[self.starts[part]..self.starts[part + 1]] {
-                let weight = weights[holder.slot as usize] * value;
-                sum += weight;
-                for &later in &self.codes[holder.start as usize..holder.end as usize] {
-                    by_part[later as usize] += weight;
-                }
-            }
+            let part = part as usize;
+            let sum = match section.later.is_empty() {
+                true => by_part[part] * value,
+                false => self.pass_on(part, value, weights, by_part),
+            };
             for &(other, other_value) in parts.row(part) {
                 column[other as usize] += sum * (0.5 * other_value);
             }
@@ -167,6 +199,22 @@ impl Crossings {
             }
         }
     }
+}
+
+/// `by_part` has a power of two of entries, so that a mask takes the place of a bounds check.
+#[inline(always)]
+fn pass_run(mut stream: &[u32], later: usize, value: f64, weights: &[Quad], by_part: &mut [Quad]) -> Quad {
+    let (mut sum, mask) = (Quad::zero(), by_part.len() - 1);
+    let by_part = &mut by_part[..=mask];
+    while let Some(([slot, parts @ ..], rest)) = stream.split_at_checked(later + 1) {
+        let weight = weights[*slot as usize] * value;
+        sum += weight;
+        for &part in parts {
+            by_part[part as usize & mask] += weight;
+        }
+        stream = rest;
+    }
+    sum
 }
 
 #[cfg(test)]
@@ -183,7 +231,7 @@ mod tests {
             let tiles = Tiles::new(&patterns);
             let weight = |pattern: usize, lane: usize| 1.0 + ((pattern + lane) % 7) as f64;
             let weights: Vec<_> = (0..count).map(|p| Quad::from_fn(|l| weight(p, l))).collect();
-            let weights = tiles.arrange(&weights, Quad::ZERO);
+            let weights = tiles.arrange(&weights, Quad::zero());
             let products =
                 Crossings::new(&patterns, &tiles).products(&patterns, weights.as_flattened(), 3);
             for (lane, found) in products.into_iter().enumerate() {

@@ -26,6 +26,10 @@ const MOST_EFFORT: u32 = 14;
 /// Quasi-Newton steps go on while this many of them cut the error to [`HEADWAY`] of what it was.
 const WINDOW: usize = 4;
 const HEADWAY: f64 = 0.15;
+/// As shares of the size: the least error from which to step in single precision, and the least
+/// goal that it can be trusted to meet.
+const FAR: f64 = 2e-5;
+const ROUGH_GOAL: f64 = 4e-7;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Need {
@@ -34,7 +38,8 @@ pub enum Need {
     Nothing,
 }
 
-enum Metric<'a> {
+/// What stands in for the inverse Hessian between Newton's steps.
+pub enum Metric<'a> {
     Shared(Shared<'a>),
     Own(Factor),
     None,
@@ -73,11 +78,13 @@ pub struct Descent<'a> {
     refreshes: u32,
     effort: u32,
     gave_up: bool,
+    /// Whether single precision has been of no use.
+    needs_digits: bool,
 }
 
 impl<'a> Descent<'a> {
-    /// Without a `shared` metric, every step is Newton's.
-    pub fn new(aim: Aim, start: Vec<f64>, shared: Option<Shared<'a>>) -> Self {
+    /// With no `metric`, every step is Newton's.
+    pub fn new(aim: Aim, start: Vec<f64>, metric: Metric<'a>) -> Self {
         Self {
             aim,
             need: Need::Totals,
@@ -86,8 +93,8 @@ impl<'a> Descent<'a> {
             totals: Vec::new(),
             gradient: Vec::new(),
             line: Line::default(),
-            refreshes: if shared.is_some() { 0 } else { MOST_REFRESHES },
-            metric: shared.map_or(Metric::None, Metric::Shared),
+            refreshes: if matches!(metric, Metric::None) { MOST_REFRESHES } else { 0 },
+            metric,
             memory: Vec::new(),
             errors: Vec::new(),
             best: f64::INFINITY,
@@ -96,6 +103,7 @@ impl<'a> Descent<'a> {
             idle: 0,
             effort: 0,
             gave_up: false,
+            needs_digits: false,
         }
     }
 
@@ -105,6 +113,12 @@ impl<'a> Descent<'a> {
 
     pub fn gave_up(&self) -> bool {
         self.gave_up
+    }
+
+    /// Whether totals in single precision would do. They serve only the first, cheap steps.
+    pub fn is_far(&self) -> bool {
+        let is_far = self.best > FAR * self.aim.size || self.aim.goal > ROUGH_GOAL * self.aim.size;
+        is_far && self.aim.is_fresh && self.effort == 0 && !self.needs_digits
     }
 
     /// How much of the Hessian at the design weights to add to the one that is needed.
@@ -123,7 +137,11 @@ impl<'a> Descent<'a> {
     }
 
     /// `totals` may go on beyond the unit's own cells. Returns whether the point was accepted.
-    pub fn tell_totals(&mut self, totals: Vec<f64>) -> bool {
+    pub fn tell_totals(&mut self, totals: Vec<f64>, is_rough: bool) -> bool {
+        if is_rough && (self.line.trials > 2 || !totals.iter().sum::<f64>().is_finite()) {
+            self.needs_digits = true;
+            return false;
+        }
         // Newton's method comes down an exponential by only one a step.
         let is_wild = self.steps == 0 && self.aim.first_scales && totals[0] > 1e3 * self.aim.size;
         if is_wild && !self.aim.is_patient {
@@ -139,6 +157,11 @@ impl<'a> Descent<'a> {
             |j: usize| if self.aim.frozen[j] { 0.0 } else { totals[j] - self.aim.target[j] };
         let gradient: Vec<f64> = (0..self.at.len()).map(misfit).collect();
         let error = self.pressure(&self.trial, &gradient).map(|g| g * g).sum::<f64>().sqrt();
+        let worst = self.pressure(&self.trial, &gradient).fold(0.0, |most, g| g.abs().max(most));
+        if is_rough && self.aim.goal.max(worst) <= ROUGH_GOAL * self.aim.size {
+            self.needs_digits = true;
+            return false;
+        }
         if self.steps > 0 {
             let slope = dot(&gradient, &self.line.direction);
             if error >= 0.7 * self.best && !self.accepts(slope) || error.is_nan() {
@@ -154,9 +177,9 @@ impl<'a> Descent<'a> {
         self.errors.push(error);
         self.steps += 1;
 
-        let worst = self.pressure(&self.at, &self.gradient).fold(0.0, |most, g| g.abs().max(most));
+        if { static D: std::sync::LazyLock<bool> = std::sync::LazyLock::new(|| std::env::var("DBG2").is_ok()); *D } { eprintln!("n {} step {} err {error:.2e} newton {} len {:.3} trials {} effort {} walls {} damp {:.1e}", self.at.len(), self.steps, self.line.is_newton, self.line.length, self.line.trials, self.effort, self.at.len() - self.free().count(), self.damping); } //DBG
         let noise = 2e-16 * self.aim.size * (4.0 + largest(&self.at).max(self.aim.outside));
-        let stuck = self.idle >= PATIENCE && worst < 1e3 * noise.max(self.aim.goal);
+        let stuck = !is_rough && self.idle >= PATIENCE && worst < 1e3 * noise.max(self.aim.goal);
         if worst <= self.aim.goal.max(noise) || stuck || self.steps > MOST_STEPS {
             self.need = Need::Nothing;
         } else if !self.try_quasi_newton() {
@@ -208,7 +231,9 @@ impl<'a> Descent<'a> {
             Metric::Own(factor) => !self.free().eq(factor.kept().iter().copied()),
             _ => (0..self.at.len()).any(touches),
         };
-        if slow || is_stale || self.refreshes >= MOST_REFRESHES {
+        // Tables that disagree send it off course.
+        let is_lost = errors.len() > 3 && errors[errors.len() - 1] > 1.5 * self.best;
+        if slow || is_lost || is_stale || self.refreshes >= MOST_REFRESHES {
             return false;
         }
         let direction = vectorized(

@@ -9,7 +9,7 @@ use faer::Mat;
 use rayon::prelude::*;
 
 use super::pool::{Calibrator, Pool};
-use super::quad::{Quad, WIDTH, lane_of};
+use super::packs::{Pack, Quad, WIDTH, lane_of};
 use super::summary::Solution;
 use super::tiles::{TILE, Tile};
 use crate::dense::Factor;
@@ -235,12 +235,12 @@ impl Job<'_> {
             let [value, denominator, count, count_squares] =
                 self.evaluate(view, batch.len(), measure, scratch);
             let (variance, residual) = match (&regressions, measure) {
-                (None, _) => (Quad::ZERO, Quad::ZERO),
+                (None, _) => (Quad::zero(), Quad::zero()),
                 (Some(factors), Measure::Ratio { numerator, denominator: below, .. }) => {
                     let defined =
-                        |lane: usize, x: f64| if value.0[lane].is_finite() { x } else { 0.0 };
-                    let scale = Quad::from_fn(|l| defined(l, 1.0 / denominator.0[l]));
-                    let center = Quad::from_fn(|l| defined(l, value.0[l] / denominator.0[l]));
+                        |lane: usize, x: f64| if value[lane].is_finite() { x } else { 0.0 };
+                    let scale = Quad::from_fn(|l| defined(l, 1.0 / denominator[l]));
+                    let center = Quad::from_fn(|l| defined(l, value[l] / denominator[l]));
                     self.variance(
                         view,
                         factors,
@@ -262,12 +262,12 @@ impl Job<'_> {
             };
             for lane in 0..batch.len() {
                 estimates[lane * self.measures.len() + index] = Estimate {
-                    value: value.0[lane],
-                    variance: variance.0[lane].max(0.0),
-                    residual: residual.0[lane],
-                    count: count.0[lane],
-                    count_squares: count_squares.0[lane],
-                    denominator: denominator.0[lane],
+                    value: value[lane],
+                    variance: variance[lane].max(0.0),
+                    residual: residual[lane],
+                    count: count[lane],
+                    count_squares: count_squares[lane],
+                    denominator: denominator[lane],
                 };
             }
         }
@@ -297,7 +297,7 @@ impl Job<'_> {
                 let inside = |area: &usize| self.solution.pool[*area] == number;
                 let areas: Vec<usize> =
                     self.members[domain].iter().copied().filter(inside).collect();
-                let mut sums = vec![[(Quad::ZERO, Quad::ZERO); TILE]; tiles.len()];
+                let mut sums = vec![[(Quad::zero(), Quad::zero()); TILE]; tiles.len()];
                 for areas in areas.chunks(WIDTH) {
                     self.control.check()?;
                     pool.each_factor(
@@ -313,7 +313,7 @@ impl Job<'_> {
                 }
                 let to = factors.as_flattened_mut().iter_mut().zip(slopes.as_flattened_mut());
                 for ((factor, slope), sums) in to.zip(sums.as_flattened()) {
-                    (factor.0[lane], slope.0[lane]) = (sums.0.sum(), sums.1.sum());
+                    (factor[lane], slope[lane]) = (sums.0.iter().sum(), sums.1.iter().sum());
                 }
             }
         }
@@ -364,7 +364,7 @@ impl Job<'_> {
         let [above, below, count, squares] = vectorized(
             #[inline(always)]
             || {
-                let mut sums = [Quad::ZERO; 4];
+                let mut sums = [Quad::zero(); 4];
                 for row in &view.rows {
                     let (weight, record) =
                         (factors[row.slot as usize] * row.weight, row.record as usize);
@@ -383,27 +383,27 @@ impl Job<'_> {
         };
 
         scratch.products.clear();
-        scratch.products.resize(weights.len(), Quad::ZERO);
+        scratch.products.resize(weights.len(), Quad::zero());
         for row in &view.rows {
             scratch.products[row.record as usize] = factors[row.slot as usize] * row.weight;
         }
         let mut by_lane = vec![Vec::with_capacity(values.len()); lanes];
         for (&record, &size) in records.iter().zip(sizes) {
             let weight = scratch.products[record as usize] * size;
-            by_lane.iter_mut().zip(weight.0).for_each(|(units, weight)| units.push(weight));
+            by_lane.iter_mut().zip(weight.lanes()).for_each(|(units, weight)| units.push(weight));
         }
-        let mut value = Quad::ZERO;
+        let mut value = Quad::zero();
         let mut influence = vec![0.0; values.len()];
         for (lane, units) in by_lane.iter_mut().enumerate() {
             if self.domains.fixed.is_none() {
-                value.0[lane] = statistic.value(values, units);
+                value[lane] = statistic.value(values, units);
                 continue;
             }
-            value.0[lane] = statistic.linearize(values, units, &mut influence);
+            value[lane] = statistic.linearize(values, units, &mut influence);
             std::mem::swap(units, &mut influence);
         }
         scratch.influence.clear();
-        scratch.influence.resize(weights.len(), Quad::ZERO);
+        scratch.influence.resize(weights.len(), Quad::zero());
         for (unit, (&record, &size)) in records.iter().zip(sizes).enumerate() {
             let of_unit = Quad::from_fn(|lane| by_lane.get(lane).map_or(0.0, |units| units[unit]));
             scratch.influence[record as usize] += of_unit * size;
@@ -440,7 +440,7 @@ impl Job<'_> {
             || {
                 let fitted = by_slot.as_flattened();
                 let [mut variance, mut residuals, mut cluster, mut sum, mut squares] =
-                    [Quad::ZERO; 5];
+                    [Quad::zero(); 5];
                 for row in &view.rows {
                     let residual = influence(row.record as usize) - fitted[row.slot as usize];
                     let weighted = factors[row.slot as usize] * row.weight * residual;
@@ -449,12 +449,12 @@ impl Job<'_> {
                     if row.ends_cluster {
                         sum += cluster;
                         squares += cluster * cluster;
-                        cluster = Quad::ZERO;
+                        cluster = Quad::zero();
                     }
                     if let Some(stratum) = row.ends_stratum {
                         variance += (squares - sum * sum * self.sample.centering[stratum as usize])
                             * self.sample.scale[stratum as usize];
-                        (sum, squares) = (Quad::ZERO, Quad::ZERO);
+                        (sum, squares) = (Quad::zero(), Quad::zero());
                     }
                 }
                 (variance, residuals)
@@ -472,7 +472,7 @@ fn regress(pool: &Pool, regressions: &[Factor], by_slot: &mut [Tile]) {
     for (lane, regression) in regressions.iter().enumerate() {
         let mut column = lane_of(&coefficients, lane);
         regression.solve(&mut column);
-        coefficients.iter_mut().zip(column).for_each(|(to, from)| to.0[lane] = from);
+        coefficients.iter_mut().zip(column).for_each(|(to, from)| to[lane] = from);
     }
     pool.tiles.gather(
         &coefficients,

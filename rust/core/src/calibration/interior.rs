@@ -10,9 +10,9 @@ use rayon::prelude::*;
 
 use super::barrier::{BYTES, Barrier, SIGNS, Side};
 use super::newton::eliminate;
-use super::pass::{Batch, Route};
+use super::pass::Route;
 use super::problem::{Node, Problem};
-use super::quad::{Quad, WIDTH, lane_of, side_by_side};
+use super::packs::{Pack, Quad, WIDTH, lane_of, side_by_side};
 use crate::Result;
 use crate::dense::{Factor, add_scaled, dot};
 
@@ -62,7 +62,7 @@ struct Path {
 }
 
 /// Up to four areas of one pool.
-struct Pack<'a> {
+struct Team<'a> {
     members: Vec<usize>,
     barrier: Barrier<'a>,
 }
@@ -168,30 +168,30 @@ impl<'a> Cohort<'a> {
     }
 
     fn run(&mut self) -> Result<()> {
-        let mut packs = self.packs();
+        let mut teams = self.teams();
         for step in 0..MOST_STEPS {
-            let hessians = self.linearize(&mut packs)?;
+            let hessians = self.linearize(&mut teams)?;
             if step == 0 {
                 self.press_walls();
             }
             self.factorize(hessians);
-            self.predict(&mut packs)?;
-            self.record(&mut packs, step + 1 == MOST_STEPS)?;
+            self.predict(&mut teams)?;
+            self.record(&mut teams, step + 1 == MOST_STEPS)?;
             if self.paths.iter().all(|path| path.is_done) {
                 break;
             }
-            self.correct(&mut packs)?;
+            self.correct(&mut teams)?;
         }
         Ok(())
     }
 
-    fn packs(&mut self) -> Vec<Pack<'a>> {
+    fn teams(&mut self) -> Vec<Team<'a>> {
         let (problem, units) = (self.problem, &self.units);
         let pool_of = |&at: &usize| problem.targets.pool[units[at].node.unit];
         let mut areas: Vec<usize> =
             (0..units.len()).filter(|&at| units[at].node.level == 0).collect();
         areas.sort_by_key(pool_of);
-        let mut packs = Vec::new();
+        let mut teams = Vec::new();
         for members in
             areas.chunk_by(|a, b| pool_of(a) == pool_of(b)).flat_map(|alike| alike.chunks(WIDTH))
         {
@@ -204,12 +204,12 @@ impl<'a> Cohort<'a> {
                 self.paths[unit.root].weight +=
                     barrier.bounds() as f64 * problem.design_weight(unit.node);
             }
-            packs.push(Pack { members: members.to_vec(), barrier });
+            teams.push(Team { members: members.to_vec(), barrier });
         }
         for unit in units {
             self.paths[unit.root].weight += 2.0 * unit.walls.len() as f64 * unit.wall_weight;
         }
-        packs
+        teams
     }
 
     /// The bounds start out as forceful as a multiplier can be.
@@ -248,15 +248,15 @@ impl<'a> Cohort<'a> {
         }
     }
 
-    /// Runs `work` on each pack that is still going. It gives a result a lane, and this one a unit.
-    fn each_pack<T: Send>(
+    /// Runs `work` on each team that is still going. It gives a result a lane, and this one a unit.
+    fn each_team<T: Send>(
         &self,
-        packs: &mut [Pack<'a>],
+        teams: &mut [Team<'a>],
         work: impl Fn(&mut Barrier<'a>, &[&Unit]) -> Vec<T> + Sync,
     ) -> Result<Vec<(usize, T)>> {
-        let results: Vec<Vec<(usize, T)>> = packs
+        let results: Vec<Vec<(usize, T)>> = teams
             .par_iter_mut()
-            .map(|Pack { members, barrier }| {
+            .map(|Team { members, barrier }| {
                 self.problem.control.check()?;
                 let units: Vec<&Unit> = members.iter().map(|&at| &self.units[at]).collect();
                 let results = members.iter().copied().zip(work(barrier, &units));
@@ -278,12 +278,12 @@ impl<'a> Cohort<'a> {
     }
 
     /// Returns each area's Hessian.
-    fn linearize(&mut self, packs: &mut [Pack<'a>]) -> Result<Vec<Option<Mat<f64>>>> {
-        let results = self.each_pack(packs, |barrier, units| {
+    fn linearize(&mut self, teams: &mut [Team<'a>]) -> Result<Vec<Option<Mat<f64>>>> {
+        let results = self.each_team(teams, |barrier, units| {
             let (length, points) =
                 (self.of_paths(units, |path| path.length), packed(units, |unit| &unit.point));
             let (totals, products, hessians) = barrier.linearize(length, &points, units.len());
-            let of_lane = |(lane, hessian)| (lane_of(&totals, lane), products.0[lane], hessian);
+            let of_lane = |(lane, hessian)| (lane_of(&totals, lane), products[lane], hessian);
             hessians.into_iter().enumerate().map(of_lane).collect()
         })?;
         self.paths.iter_mut().for_each(|path| path.product = 0.0);
@@ -360,11 +360,11 @@ impl<'a> Cohort<'a> {
     }
 
     /// Finds how far a step straight for the solution could go.
-    fn predict(&mut self, packs: &mut [Pack<'a>]) -> Result<()> {
+    fn predict(&mut self, teams: &mut [Team<'a>]) -> Result<()> {
         self.solve(1.0, |_| 0.0);
-        let results = self.each_pack(packs, |barrier, units| {
+        let results = self.each_team(teams, |barrier, units| {
             let (used, second_order) = barrier.predict(&packed(units, |unit| &unit.vector));
-            used.0.into_iter().zip(second_order.0).collect()
+            used.lanes().into_iter().zip(second_order.lanes()).collect()
         })?;
         self.paths.iter_mut().for_each(|path| (path.used, path.second_order) = (1.0, 0.0));
         for (at, (used, second_order)) in results {
@@ -380,7 +380,7 @@ impl<'a> Cohort<'a> {
     }
 
     /// Steps towards products that are smaller the further the predictor got.
-    fn correct(&mut self, packs: &mut [Pack<'a>]) -> Result<()> {
+    fn correct(&mut self, teams: &mut [Team<'a>]) -> Result<()> {
         for path in &mut self.paths {
             let length = path.used.recip();
             let left =
@@ -388,15 +388,15 @@ impl<'a> Cohort<'a> {
             path.product *= left.clamp(1e-3, 1.0).powi(3);
             path.used = REACH;
         }
-        let totals = self.each_pack(packs, |barrier, units| {
+        let totals = self.each_team(teams, |barrier, units| {
             let totals = barrier.aim(self.of_paths(units, |path| path.product));
             (0..units.len()).map(|lane| lane_of(&totals, lane)).collect()
         })?;
         self.set_totals(totals);
         self.each_wall(|path, side, _, weight| _ = side.aim(path.product * weight));
         self.solve(1.0, |side| side.pending);
-        let used = self.each_pack(packs, |barrier, units| {
-            barrier.correct(&packed(units, |unit| &unit.vector)).0.to_vec()
+        let used = self.each_team(teams, |barrier, units| {
+            barrier.correct(&packed(units, |unit| &unit.vector)).to_vec()
         })?;
         for (at, used) in used {
             let path = &mut self.paths[self.units[at].root];
@@ -432,7 +432,7 @@ impl<'a> Cohort<'a> {
     }
 
     /// Keeps the multipliers if they alone give the best weights so far, and ends finished paths.
-    fn record(&mut self, packs: &mut [Pack<'a>], is_last: bool) -> Result<()> {
+    fn record(&mut self, teams: &mut [Team<'a>], is_last: bool) -> Result<()> {
         let is_due = |path: &Path| {
             !path.is_done
                 && (is_last
@@ -444,17 +444,12 @@ impl<'a> Cohort<'a> {
             return Ok(());
         }
         let problem = self.problem;
-        let results = self.each_pack(packs, |barrier, units| {
+        let results = self.each_team(teams, |barrier, units| {
             let points =
                 units.iter().map(|unit| (problem.targets.scale[unit.node.unit], &unit.point));
-            let batch = Batch::new(units[0].point.len(), points);
-            let totals = problem.pool(units[0].node).totals(
-                &problem.calibrator.link,
-                &batch,
-                Route::General,
-            );
-            let bend = barrier.bend(&batch.multipliers);
-            (0..units.len()).map(|lane| (lane_of(&totals, lane), lane_of(&bend, lane))).collect()
+            let totals = problem.pool(units[0].node).totals(&problem.calibrator.link, Route::General, points);
+            let bend = barrier.bend(&packed(units, |unit| &unit.point));
+            totals.into_iter().zip((0..WIDTH).map(|lane| lane_of(&bend, lane))).collect()
         })?;
         let mut totals: Vec<Vec<f64>> =
             self.units.iter().map(|unit| vec![0.0; unit.point.len()]).collect();

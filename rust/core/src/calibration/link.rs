@@ -1,6 +1,6 @@
 //! From a linear predictor to a weight's ratio, for each distance.
 
-use super::quad::{Quad, WIDTH};
+use super::packs::{Pack, Quad, WIDTH};
 use super::tiles::{TILE, Tile, each, flat};
 use crate::lanes::exp;
 
@@ -61,20 +61,20 @@ impl Link {
     pub fn factors(&self, predictors: &Tile, weights: &[f64; TILE], scale: Quad) -> (Tile, Tile) {
         let (mut values, mut slopes) = (flat(predictors), [[0.0; WIDTH]; TILE]);
         self.apply(values.as_flattened_mut(), slopes.as_flattened_mut());
-        let mut ratios = [Quad::ZERO; TILE];
+        let mut ratios = [Quad::zero(); TILE];
         for at in 0..TILE {
             let (low, high) = self.limits(weights[at], scale);
-            ratios[at] = Quad(values[at]).max(low).min(high);
+            ratios[at] = Quad::new(values[at]).max(low).min(high);
+        }
+        for (slope, (ratio, value)) in slopes.as_flattened_mut().iter_mut().zip(flat(&ratios).as_flattened().iter().zip(values.as_flattened())) {
+            *slope = if ratio == value { *slope } else { 0.0 };
         }
         let slopes = each(
             #[inline(always)]
-            |at| {
-                Quad::from_fn(
-                    |l| if ratios[at].0[l] == values[at][l] { slopes[at][l] } else { 0.0 },
-                ) * scale
-            },
+            |at| Quad::new(slopes[at]) * scale,
         );
-        (each(|at| ratios[at] * scale), slopes)
+        ratios.iter_mut().for_each(|ratio| *ratio = *ratio * scale);
+        (ratios, slopes)
     }
 
     /// The least ratio, whatever the design weight.
@@ -124,6 +124,7 @@ impl Link {
 }
 
 /// The largest multiplier that is not pinned, which sets the rounding error of a pass.
-pub fn largest(multipliers: &[f64]) -> f64 {
-    multipliers.iter().filter(|&&m| m != PINNED).fold(0.0, |most, m| m.abs().max(most))
+pub fn largest<'a>(multipliers: impl IntoIterator<Item = &'a f64>) -> f64 {
+    let size = |&m: &f64| if m == PINNED { 0.0 } else { m.abs() };
+    multipliers.into_iter().map(size).fold(0.0, |most, size| if size > most { size } else { most })
 }

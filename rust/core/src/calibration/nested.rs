@@ -8,7 +8,7 @@ use faer::Mat;
 use rayon::prelude::*;
 
 use super::areas::CHUNK;
-use super::descent::{Descent, Need};
+use super::descent::{Descent, Metric, Need};
 use super::link::PINNED;
 use super::newton::eliminate;
 use super::problem::{Node, Problem, Stage};
@@ -48,7 +48,7 @@ impl Problem<'_> {
 
     fn fit_parent(&self, parent: &mut Node, above: &[f64], stage: &Stage) -> Result<()> {
         let aim = self.aim(parent, above, stage, self.stiffness(parent, self.cells(parent)));
-        let mut search = Descent::new(aim, parent.multipliers.clone(), None);
+        let mut search = Descent::new(aim, parent.multipliers.clone(), Metric::None);
         // Trials start from the last accepted state: a wild one would be a poor start for the next.
         let mut accepted = parent.snapshot();
         loop {
@@ -74,7 +74,7 @@ impl Problem<'_> {
                         add_scaled(1.0, &child.totals[child.multipliers.len()..], &mut totals);
                     }
                     parent.totals.clone_from(&totals);
-                    if search.tell_totals(totals) {
+                    if search.tell_totals(totals, false) {
                         accepted = parent.snapshot();
                     }
                 }
@@ -159,6 +159,8 @@ impl Problem<'_> {
                     }
                     let shortened = |row: Vec<f64>| row.iter().map(|&value| value as f32).collect();
                     unit.response = response.into_iter().map(shortened).collect();
+                    // A unit that is too large for the interior point method has no room for these.
+                    unit.factor = (!stage.is_patient).then_some(factor);
                 })?;
                 Ok(sum)
             })
@@ -175,7 +177,9 @@ impl Problem<'_> {
     pub fn free_factor(&self, unit: &Node, hessian: &Mat<f64>, stage: &Stage) -> Factor {
         let (limits, target) = (&stage.limits[self.cells(unit)], self.target(unit));
         let is_free = |&j: &usize| unit.multipliers[j].abs() < limits[j] && !target[j].is_nan();
-        let ridge = |j: usize| 1e-11 * hessian[(j, j)].abs() + 1e-16 * unit.size;
+        // The size has no walls, so with no ridge it takes up what several tables could.
+        let share = |j: usize| if limits[j].is_finite() { 1e-9 } else { 0.0 };
+        let ridge = |j: usize| share(j) * hessian[(j, j)].abs() + 1e-16 * unit.size;
         Factor::new(hessian, (0..limits.len()).filter(is_free).collect(), ridge)
     }
 }

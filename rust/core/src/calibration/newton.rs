@@ -19,7 +19,8 @@ pub fn boxed_step(
     hessian: &Mat<f64>,
     free: Vec<usize>,
 ) -> (Vec<f64>, Factor) {
-    let mut factor = Factor::new(hessian, free, |j| RIDGE * aim.stiffness[j]);
+    let ridge = |j: usize| if aim.limits[j].is_finite() { RIDGE * aim.stiffness[j] } else { 0.0 };
+    let mut factor = Factor::new(hessian, free, ridge);
     // Along a Newton step, the model's gradient in the free cells only shrinks.
     let (mut step, mut left) = (vec![0.0; at.len()], 1.0);
     loop {

@@ -2,26 +2,26 @@
 
 use faer::Mat;
 
-use super::link::{Distance, Link, PINNED};
+use super::link::{Distance, Link, largest};
 use super::pool::Pool;
-use super::quad::{Quad, side_by_side};
-use super::tiles::{Tile, each};
+use super::packs::{Pack, Quad, Rough, lane_of, side_by_side};
+use super::tiles::{Tile, each, weighted};
 
 /// The areas of one pass.
-pub struct Batch {
-    pub multipliers: Vec<Quad>,
-    pub scale: Quad,
+pub struct Batch<P = Quad> {
+    pub multipliers: Vec<P>,
+    pub scale: P,
 }
 
-impl Batch {
+impl<P: Pack> Batch<P> {
     /// Takes each area's scale and multipliers. Spare lanes get no weight.
     pub fn new<'a, M>(cells: usize, areas: impl Iterator<Item = (f64, M)>) -> Self
     where
         M: IntoIterator<Item = &'a f64>,
     {
-        let mut scale = Quad::ZERO;
+        let mut scale = P::zero();
         let points = areas.enumerate().map(|(lane, area)| {
-            scale.0[lane] = area.0;
+            scale.set(lane, area.0);
             area.1
         });
         Self { multipliers: side_by_side(cells, points), scale }
@@ -31,30 +31,36 @@ impl Batch {
 /// How to compute an area's totals. It depends on that area alone, so that its bits do too.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Route {
-    /// The linear distance: add the parts and clamp.
-    Clamp,
-    /// Raking: exponentiate the parts, not the patterns, and multiply.
-    Product,
     General,
+    /// With no bounds but the ratio's, the linear distance adds the parts and clamps. With none at
+    /// all, raking exponentiates the parts, not the patterns, and multiplies.
+    Short,
+    /// The same in single precision.
+    Rough,
 }
 
 impl Route {
-    pub fn choose<'a>(
-        link: &Link,
-        pool: &Pool,
-        multipliers: impl Iterator<Item = &'a f64>,
-    ) -> Self {
+    /// The quickest that is safe. `is_far` says whether seven digits would do.
+    pub fn choose<'a>(link: &Link, pool: &Pool, multipliers: impl Iterator<Item = &'a f64>, is_far: bool) -> Self {
         let is_unbounded = link.ratio.0 <= 0.0 && link.ratio.1 == f64::INFINITY;
-        match link.distance {
-            _ if link.absolute.is_some() => Self::General,
-            Distance::Linear => Self::Clamp,
-            Distance::Raking if is_unbounded && !pool.tiles.has_amounts() => {
-                // Factors that are each out of range may still have a moderate product.
-                let moderate = |&m: &f64| m == PINNED || m.abs() * pool.widest_row < 300.0;
-                if { multipliers }.all(moderate) { Self::Product } else { Self::General }
-            }
-            _ => Self::General,
+        // Factors that are each out of range may still have a moderate product.
+        let reach = largest(multipliers) * pool.widest_row;
+        let is_short = match link.distance {
+            _ if link.absolute.is_some() => false,
+            Distance::Linear => true,
+            Distance::Raking => is_unbounded && !pool.tiles.has_amounts() && reach < 300.0,
+            Distance::Logit => false,
+        };
+        let most = if link.distance == Distance::Linear { 600.0 } else { 80.0 };
+        match is_short {
+            true if is_far && reach < most && pool.suits_single_precision => Self::Rough,
+            true => Self::Short,
+            false => Self::General,
         }
+    }
+
+    pub fn lanes(self) -> usize {
+        if self == Self::Rough { Rough::LANES } else { Quad::LANES }
     }
 }
 
@@ -79,50 +85,52 @@ impl Pool {
         );
     }
 
-    /// The weighted total of each cell.
-    pub fn totals(&self, link: &Link, batch: &Batch, route: Route) -> Vec<Quad> {
-        let weights = self.tile_weights.as_slice();
-        let (low, high) = (Quad::splat(link.ratio.0), Quad::splat(link.ratio.1));
-        let mut totals = match route {
-            Route::Clamp => self.tiles.totals(
+    /// The weighted total of each cell in each of `areas`, given its scale and multipliers.
+    pub fn totals<'a, M>(&self, link: &Link, route: Route, areas: impl ExactSizeIterator<Item = (f64, M)>) -> Vec<Vec<f64>>
+    where
+        M: IntoIterator<Item = &'a f64>,
+    {
+        let (cells, lanes) = (self.patterns.cells, 0..areas.len());
+        if route == Route::Rough {
+            let totals = self.short_totals::<Rough>(link, &Batch::new(cells, areas));
+            return lanes.map(|lane| lane_of(&totals, lane)).collect();
+        }
+        let batch = Batch::new(cells, areas);
+        let totals = if route == Route::Short { self.short_totals(link, &batch) } else { self.general_totals(link, &batch) };
+        lanes.map(|lane| lane_of(&totals, lane)).collect()
+    }
+
+    fn general_totals(&self, link: &Link, batch: &Batch) -> Vec<Quad> {
+        self.tiles.totals(
+            &batch.multipliers,
+            #[inline(always)]
+            |tile, predictors| {
+                let weights = &self.tile_weights[tile];
+                weighted(link.factors(&predictors, weights, batch.scale).0, weights)
+            },
+        )
+    }
+
+    fn short_totals<P: Pack>(&self, link: &Link, batch: &Batch<P>) -> Vec<P> {
+        let (weights, low, high) = (self.tile_weights.as_slice(), P::splat(link.ratio.0), P::splat(link.ratio.1));
+        let totals = match link.distance {
+            Distance::Linear => self.tiles.totals(
                 &batch.multipliers,
                 #[inline(always)]
-                |tile, values| {
-                    let weights = &weights[tile];
-                    each(
-                        #[inline(always)]
-                        |at| (values[at] + 1.0).max(low).min(high) * weights[at],
-                    )
+                move |tile, mut values| {
+                    for value in &mut values {
+                        *value = (*value + P::splat(1.0)).max(low).min(high);
+                    }
+                    weighted(values, &weights[tile])
                 },
             ),
-            Route::Product => self.tiles.exponential_totals(
+            _ => self.tiles.exponential_totals(
                 &batch.multipliers,
                 #[inline(always)]
-                |tile, ratios| {
-                    let weights = &weights[tile];
-                    each(
-                        #[inline(always)]
-                        |at| ratios[at] * weights[at],
-                    )
-                },
+                move |tile, ratios| weighted(ratios, &weights[tile]),
             ),
-            Route::General => {
-                return self.tiles.totals(
-                    &batch.multipliers,
-                    #[inline(always)]
-                    |tile, predictors| {
-                        let weights = &weights[tile];
-                        let factors = link.factors(&predictors, weights, batch.scale).0;
-                        each(
-                            #[inline(always)]
-                            |at| factors[at] * weights[at],
-                        )
-                    },
-                );
-            }
         };
-        totals.iter_mut().for_each(|total| *total = *total * batch.scale);
-        totals
+        totals.into_iter().map(|total| total * batch.scale).collect()
     }
 
     /// The Hessian of each of the batch's first `lanes` areas, with `damping` times the one at the

@@ -8,7 +8,7 @@ use rayon::prelude::*;
 use super::curvature::Crossings;
 use super::link::Link;
 use super::patterns::Patterns;
-use super::quad::Quad;
+use super::packs::{Pack, Quad};
 use super::tiles::{TILE, Tiles};
 use crate::Result;
 use crate::dense::{Factor, product};
@@ -37,6 +37,8 @@ pub struct Pool {
     pub tile_weights: Vec<[f64; TILE]>,
     /// The largest sum of absolute values in a row.
     pub widest_row: f64,
+    /// Whether the weights are far inside its range.
+    pub suits_single_precision: bool,
 }
 
 /// What the cells come to under the survey's own weights, which guides every search.
@@ -146,6 +148,7 @@ impl Pool {
                 squares[cell as usize] += weight * value * value;
             }
         }
+        let suits_single_precision = (1e-12..1e12).contains(&weights.iter().sum::<f64>());
         let tile_weights = tiles.arrange(&weights, 0.0);
         let inverse_correlation = (0..=patterns.cells).map(|_| OnceLock::new()).collect();
         let design = Design { weights: tile_weights.clone(), totals, squares, inverse_correlation };
@@ -158,6 +161,7 @@ impl Pool {
             weights,
             tile_weights,
             widest_row,
+            suits_single_precision,
         }
     }
 

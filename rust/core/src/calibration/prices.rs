@@ -44,6 +44,7 @@ impl Problem<'_> {
                 factor.solve(&mut correction);
                 add_scaled(-1.0, &correction, &mut unit.prices);
             }
+            unit.factor = (!stage.is_patient).then_some(factor);
         })?;
         for unit in units.iter_mut().filter(|unit| unit.level > 0 && unit.size > 0.0) {
             let (point, prices) =

@@ -5,6 +5,7 @@ use std::ops::Range;
 use super::aim::Aim;
 use super::link::{Distance, PINNED, largest};
 use super::pool::{Calibrator, Pool};
+use crate::dense::Factor;
 use crate::error::ensure;
 use crate::{Control, Result};
 
@@ -69,6 +70,8 @@ pub struct Node {
     pub totals: Vec<f64>,
     /// How its multipliers answer a change in each coarser one.
     pub response: Vec<Vec<f32>>,
+    /// That of its Hessian, if a recent one is at hand for its next search.
+    pub factor: Option<Factor>,
     pub passes: u32,
     /// Its absolute error after each pass, if that is asked for.
     pub trace: Vec<f64>,
@@ -225,6 +228,7 @@ impl Problem<'_> {
             goal,
             outside: largest(above),
             is_patient: stage.is_patient,
+            is_fresh: node.passes == 0,
             first_scales: node.level == 0
                 && self.targets.importance[0].is_infinite()
                 && self.calibrator.link.distance == Distance::Raking

@@ -4,8 +4,8 @@ use rayon::prelude::*;
 
 use super::pass::Batch;
 use super::pool::{Calibrator, Pool};
-use super::quad::{Quad, WIDTH};
-use super::tiles::{TILE, each, sum};
+use super::packs::{Pack, Quad, WIDTH};
+use super::tiles::{TILE, sum, weighted};
 use crate::error::ensure;
 use crate::lanes::vectorized;
 use crate::rows::Entry;
@@ -70,7 +70,7 @@ impl Calibrator {
             );
             for (lane, row) in (0..areas.len()).zip(&mut rows) {
                 for (record, slot) in pool.slots() {
-                    let factor = factors.as_flattened()[slot].0[lane];
+                    let factor = factors.as_flattened()[slot][lane];
                     row[record] = self.within_bounds(self.weights[record] * factor);
                 }
             }
@@ -135,8 +135,8 @@ impl Calibrator {
         for (areas, (totals, weights)) in passes.into_iter().zip(results) {
             for (lane, &area) in areas.iter().enumerate() {
                 let row = &mut summary.totals[area * totals.len()..];
-                row.iter_mut().zip(&totals).for_each(|(to, from)| *to = from.0[lane]);
-                let [sum, squares, least, most] = weights.map(|value| value.0[lane]);
+                row.iter_mut().zip(&totals).for_each(|(to, from)| *to = from[lane]);
+                let [sum, squares, least, most] = weights.map(|value| value[lane]);
                 if solution.scale[area] > 0.0 {
                     summary.weights[area] =
                         [sum, squares, self.within_bounds(least), self.within_bounds(most)];
@@ -173,7 +173,7 @@ impl Calibrator {
         batch: &Batch,
     ) -> (Vec<Quad>, [Quad; 4]) {
         let (mut least, mut most) = (Quad::splat(f64::MAX), Quad::splat(f64::MIN));
-        let (mut total, mut squares) = (Quad::ZERO, Quad::ZERO);
+        let (mut total, mut squares) = (Quad::zero(), Quad::zero());
         let totals = pool.tiles.totals(
             &batch.multipliers,
             #[inline(always)]
@@ -185,10 +185,7 @@ impl Calibrator {
                     least = (factor * low).min(factor * high).min(least);
                     most = (factor * low).max(factor * high).max(most);
                 }
-                let weights = each(
-                    #[inline(always)]
-                    |at| factors[at] * design[at],
-                );
+                let weights = weighted(factors, design);
                 total += sum(&weights);
                 weights
             },

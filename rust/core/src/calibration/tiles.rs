@@ -4,7 +4,7 @@
 //! in registers and every loop is predictable. A pattern's place in the tiles is its *slot*.
 
 use super::patterns::Patterns;
-use super::quad::{Quad, WIDTH};
+use super::packs::{Pack, Quad, WIDTH};
 use crate::lanes::{exp, vectorized};
 use crate::rows::Rows;
 
@@ -14,7 +14,7 @@ const MOST_AMOUNTS: usize = 8;
 /// A part is held in a register if its patterns, on average, fill this many slots.
 const SHORTEST_RUN: usize = 4 * TILE;
 
-pub type Tile = [Quad; TILE];
+pub type Tile<P = Quad> = [P; TILE];
 
 /// Tiles whose patterns all have the part `shared`, and `width` others.
 struct Group {
@@ -39,9 +39,9 @@ pub struct Tiles {
 /// What a pass reads and writes for one part, on one cache line.
 #[derive(Clone, Copy)]
 #[repr(align(64))]
-struct PartState {
-    value: Quad,
-    sum: Quad,
+struct PartState<P> {
+    value: P,
+    sum: P,
 }
 
 impl Tiles {
@@ -154,7 +154,7 @@ impl Tiles {
     /// Calls `visit` with each tile's number and its rows' products with `coefficients`.
     #[inline(always)]
     pub fn gather(&self, coefficients: &[Quad], mut visit: impl FnMut(usize, Tile)) {
-        self.sweep::<true, false, false>(
+        self.sweep::<_, true, false, false>(
             coefficients,
             #[inline(always)]
             |tile, values| {
@@ -167,7 +167,7 @@ impl Tiles {
     /// The total of each cell, under the `weights` of each tile.
     #[inline(always)]
     pub fn scatter(&self, mut weights: impl FnMut(usize) -> Tile) -> Vec<Quad> {
-        self.sweep::<false, false, true>(
+        self.sweep::<_, false, false, true>(
             &[],
             #[inline(always)]
             |tile, _| weights(tile),
@@ -176,40 +176,42 @@ impl Tiles {
 
     /// Gathers and scatters in one pass.
     #[inline(always)]
-    pub fn totals(
+    pub fn totals<P: Pack>(
         &self,
-        coefficients: &[Quad],
-        weights: impl FnMut(usize, Tile) -> Tile,
-    ) -> Vec<Quad> {
-        self.sweep::<true, false, true>(coefficients, weights)
+        coefficients: &[P],
+        weights: impl FnMut(usize, Tile<P>) -> Tile<P>,
+    ) -> Vec<P> {
+        self.sweep::<_, true, false, true>(coefficients, weights)
     }
 
     /// The same with the products' exponentials, which are taken once a part. Not for amounts.
     #[inline(always)]
-    pub fn exponential_totals(
+    pub fn exponential_totals<P: Pack>(
         &self,
-        coefficients: &[Quad],
-        weights: impl FnMut(usize, Tile) -> Tile,
-    ) -> Vec<Quad> {
-        self.sweep::<true, true, true>(coefficients, weights)
+        coefficients: &[P],
+        weights: impl FnMut(usize, Tile<P>) -> Tile<P>,
+    ) -> Vec<P> {
+        self.sweep::<_, true, true, true>(coefficients, weights)
     }
 
     #[inline(always)]
-    fn sweep<const GATHERS: bool, const MULTIPLIES: bool, const SCATTERS: bool>(
+    fn sweep<P: Pack, const GATHERS: bool, const MULTIPLIES: bool, const SCATTERS: bool>(
         &self,
-        coefficients: &[Quad],
-        mut visit: impl FnMut(usize, Tile) -> Tile,
-    ) -> Vec<Quad> {
+        coefficients: &[P],
+        mut visit: impl FnMut(usize, Tile<P>) -> Tile<P>,
+    ) -> Vec<P> {
         vectorized(
             #[inline(always)]
             || {
-                let mut parts = self.spread::<GATHERS, MULTIPLIES>(coefficients);
-                let parts = parts.as_mut_slice();
-                let mut totals = vec![Quad::ZERO; self.cells];
+                let mut parts = self.spread::<P, GATHERS, MULTIPLIES>(coefficients);
+                // With a power of two of them, a mask takes the place of every bounds check.
+                let mask = self.parts.len().next_power_of_two() - 1;
+                let parts = &mut parts[..=mask];
+                let mut totals = vec![P::zero(); self.cells];
                 let (mut all_codes, mut all_amounts, mut first) =
                     (&self.codes[..], &self.amounts[..], 0);
                 for group in &self.groups {
-                    let (shared, mut shared_sum) = (parts[group.shared].value, Quad::ZERO);
+                    let (shared, mut shared_sum) = (parts[group.shared].value, P::zero());
                     for tile in first..first + group.tiles {
                         let (codes, amounts);
                         (codes, all_codes) = all_codes.split_at(group.width);
@@ -218,7 +220,7 @@ impl Tiles {
                         if GATHERS {
                             for codes in codes {
                                 for at in 0..TILE {
-                                    let part = parts[codes[at] as usize].value;
+                                    let part = parts[codes[at] as usize & mask].value;
                                     values[at] = if MULTIPLIES {
                                         values[at] * part
                                     } else {
@@ -236,11 +238,11 @@ impl Tiles {
                         if SCATTERS {
                             for codes in codes {
                                 for at in 0..TILE {
-                                    parts[codes[at] as usize].sum += weights[at];
+                                    parts[codes[at] as usize & mask].sum += weights[at];
                                 }
                             }
                             for (amounts, &cell) in amounts.iter().zip(&self.amount_cells) {
-                                totals[cell] += sum(&each(|at| weights[at] * amounts[at]));
+                                totals[cell] += sum(&weighted(weights, amounts));
                             }
                             shared_sum += sum(&weights);
                         }
@@ -262,33 +264,40 @@ impl Tiles {
 
     /// Each part's product with `coefficients`, or the exponential of that.
     #[inline(always)]
-    fn spread<const GATHERS: bool, const MULTIPLIES: bool>(
+    fn spread<P: Pack, const GATHERS: bool, const MULTIPLIES: bool>(
         &self,
-        coefficients: &[Quad],
-    ) -> Vec<PartState> {
-        let mut values = vec![[0.0; WIDTH]; self.parts.len()];
+        coefficients: &[P],
+    ) -> Vec<PartState<P>> {
+        let mut parts = vec![PartState { value: P::zero(), sum: P::zero() }; self.parts.len().next_power_of_two()];
         if GATHERS {
-            for (to, row) in values.iter_mut().zip(self.parts.iter()) {
-                let mut product = Quad::ZERO;
+            for (part, row) in parts.iter_mut().zip(self.parts.iter()) {
+                let mut product = P::zero();
                 for &(cell, value) in row {
                     product += coefficients[cell as usize] * value;
                 }
-                *to = product.0;
+                part.value = product;
             }
         }
         if MULTIPLIES {
-            for value in values.as_flattened_mut() {
+            let mut values = vec![0.0; self.parts.len() * P::LANES];
+            for (part, values) in parts.iter().zip(values.chunks_exact_mut(P::LANES)) {
+                (0..P::LANES).for_each(|lane| values[lane] = part.value.get(lane));
+            }
+            for value in &mut values {
                 *value = exp(*value);
             }
+            for (part, values) in parts.iter_mut().zip(values.chunks_exact(P::LANES)) {
+                part.value = P::from_fn(|lane| values[lane]);
+            }
         }
-        values.into_iter().map(|value| PartState { value: Quad(value), sum: Quad::ZERO }).collect()
+        parts
     }
 }
 
 /// A tile made slot by slot.
 #[inline(always)]
-pub fn each(mut value: impl FnMut(usize) -> Quad) -> Tile {
-    let mut tile = [Quad::ZERO; TILE];
+pub fn each<P: Pack>(mut value: impl FnMut(usize) -> P) -> Tile<P> {
+    let mut tile = [P::zero(); TILE];
     for (at, to) in tile.iter_mut().enumerate() {
         *to = value(at);
     }
@@ -296,7 +305,15 @@ pub fn each(mut value: impl FnMut(usize) -> Quad) -> Tile {
 }
 
 #[inline(always)]
-pub fn sum(tile: &Tile) -> Quad {
+pub fn weighted<P: Pack>(tile: Tile<P>, weights: &[f64; TILE]) -> Tile<P> {
+    each(
+        #[inline(always)]
+        |at| tile[at] * weights[at],
+    )
+}
+
+#[inline(always)]
+pub fn sum<P: Pack>(tile: &Tile<P>) -> P {
     ((tile[0] + tile[1]) + (tile[2] + tile[3])) + ((tile[4] + tile[5]) + (tile[6] + tile[7]))
 }
 
@@ -305,7 +322,7 @@ pub fn sum(tile: &Tile) -> Quad {
 pub fn flat(tile: &Tile) -> [[f64; WIDTH]; TILE] {
     let mut flat = [[0.0; WIDTH]; TILE];
     for (to, from) in flat.iter_mut().zip(tile) {
-        *to = from.0;
+        *to = from.lanes();
     }
     flat
 }
@@ -333,14 +350,14 @@ mod tests {
                 (0..tables.len()).map(|c| Quad::from_fn(|l| coefficient(c, l))).collect();
             let found =
                 tiles.totals(&coefficients, |tile, values| each(|at| values[at] * used[tile][at]));
-            let mut expected = vec![Quad::ZERO; tables.len()];
+            let mut expected = vec![Quad::zero(); tables.len()];
             for row in &rows {
                 let product =
-                    row.iter().fold(Quad::ZERO, |sum, e| sum + coefficients[e.0 as usize] * e.1);
+                    row.iter().fold(Quad::zero(), |sum, e| sum + coefficients[e.0 as usize] * e.1);
                 row.iter().for_each(|&(cell, value)| expected[cell as usize] += product * value);
             }
             for (found, expected) in found.into_iter().zip(expected) {
-                assert!((found - expected).0.iter().all(|gap| gap.abs() < 1e-8));
+                assert!((found - expected).iter().all(|gap| gap.abs() < 1e-8));
             }
         }
     }

@@ -1,0 +1,172 @@
+//! Several areas side by side, one in each lane of a 256-bit register.
+//!
+//! Passes look parts up at random, and with wider lanes the parts would not fit the first-level
+//! cache. As in [`crate::lanes`], no lane's result depends on its neighbours.
+
+use std::ops::{Add, AddAssign, Deref, DerefMut, Div, Mul, Sub};
+
+use pulp::bytemuck::{cast, cast_mut, cast_ref};
+
+pub const WIDTH: usize = 4;
+
+/// What a pass needs of a register's worth of areas.
+pub trait Pack: Copy + AddAssign + Add<Output = Self> + Mul<Output = Self> + Mul<f64, Output = Self> {
+    const LANES: usize;
+
+    fn splat(value: f64) -> Self;
+    fn get(&self, lane: usize) -> f64;
+    fn set(&mut self, lane: usize, value: f64);
+    /// `other` where `self` is NaN.
+    fn min(self, other: Self) -> Self;
+    /// `other` where `self` is NaN.
+    fn max(self, other: Self) -> Self;
+
+    #[inline(always)]
+    fn zero() -> Self {
+        Self::splat(0.0)
+    }
+
+    #[inline(always)]
+    fn from_fn(mut value: impl FnMut(usize) -> f64) -> Self {
+        let mut pack = Self::zero();
+        for lane in 0..Self::LANES {
+            pack.set(lane, value(lane));
+        }
+        pack
+    }
+}
+
+macro_rules! pack {
+    ($(#[$doc:meta])* $name:ident, [$float:ty; $lanes:expr], $register:ident) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug)]
+        pub struct $name(
+            // As a plain array, the compiler splits it in two or shuffles it with its neighbours.
+            #[cfg(target_arch = "x86_64")] std::arch::x86_64::$register,
+            #[cfg(not(target_arch = "x86_64"))] [$float; $lanes],
+        );
+
+        impl $name {
+            #[inline(always)]
+            pub fn new(lanes: [$float; $lanes]) -> Self {
+                Self(cast(lanes))
+            }
+
+            #[inline(always)]
+            pub fn lanes(self) -> [$float; $lanes] {
+                cast(self.0)
+            }
+
+            #[inline(always)]
+            fn zip(self, other: Self, combine: impl Fn($float, $float) -> $float) -> Self {
+                let (mut lanes, other) = (self.lanes(), other.lanes());
+                for lane in 0..$lanes {
+                    lanes[lane] = combine(lanes[lane], other[lane]);
+                }
+                Self::new(lanes)
+            }
+        }
+
+        impl Pack for $name {
+            const LANES: usize = $lanes;
+
+            #[inline(always)]
+            fn splat(value: f64) -> Self {
+                Self::new([value as $float; $lanes])
+            }
+
+            #[inline(always)]
+            fn get(&self, lane: usize) -> f64 {
+                self[lane].into()
+            }
+
+            #[inline(always)]
+            fn set(&mut self, lane: usize, value: f64) {
+                self[lane] = value as $float;
+            }
+
+            #[inline(always)]
+            fn min(self, other: Self) -> Self {
+                self.zip(other, |a, b| if a < b { a } else { b })
+            }
+
+            #[inline(always)]
+            fn max(self, other: Self) -> Self {
+                self.zip(other, |a, b| if a > b { a } else { b })
+            }
+        }
+
+        impl Default for $name {
+            #[inline(always)]
+            fn default() -> Self {
+                Self::zero()
+            }
+        }
+
+        impl Deref for $name {
+            type Target = [$float; $lanes];
+
+            #[inline(always)]
+            fn deref(&self) -> &Self::Target {
+                cast_ref(&self.0)
+            }
+        }
+
+        impl DerefMut for $name {
+            #[inline(always)]
+            fn deref_mut(&mut self) -> &mut Self::Target {
+                cast_mut(&mut self.0)
+            }
+        }
+
+        impl AddAssign for $name {
+            #[inline(always)]
+            fn add_assign(&mut self, other: Self) {
+                *self = *self + other;
+            }
+        }
+
+        pack!($name: Add add +, Sub sub -, Mul mul *, Div div /);
+    };
+    ($name:ident: $($operator:ident $method:ident $sign:tt),*) => {$(
+        impl $operator for $name {
+            type Output = Self;
+            #[inline(always)]
+            fn $method(self, other: Self) -> Self {
+                self.zip(other, |a, b| a $sign b)
+            }
+        }
+        impl $operator<f64> for $name {
+            type Output = Self;
+            #[inline(always)]
+            fn $method(self, other: f64) -> Self {
+                self $sign Self::splat(other)
+            }
+        }
+    )*};
+}
+
+pack!(
+    /// Four areas.
+    Quad, [f64; WIDTH], __m256d
+);
+pack!(
+    /// Eight areas in single precision, for the steps that are far from the answer.
+    Rough, [f32; 2 * WIDTH], __m256
+);
+
+/// Sets vectors side by side. Spare lanes hold zero.
+pub fn side_by_side<'a, P: Pack, V>(length: usize, vectors: impl IntoIterator<Item = V>) -> Vec<P>
+where
+    V: IntoIterator<Item = &'a f64>,
+{
+    let mut packs = vec![P::zero(); length];
+    for (lane, vector) in vectors.into_iter().enumerate() {
+        packs.iter_mut().zip(vector).for_each(|(to, &from)| to.set(lane, from));
+    }
+    packs
+}
+
+pub fn lane_of<P: Pack>(packs: &[P], lane: usize) -> Vec<f64> {
+    packs.iter().map(|pack| pack.get(lane)).collect()
+}
