@@ -119,6 +119,10 @@ def _banded(values: pd.Series, bands: Any, categories: Codes, where: str) -> pd.
 
 def categorize(values: pd.Series, categories: Codes, where: str, partial: bool) -> Ints:
     """Each value's category. Only a `partial` table may leave some out, as -1."""
+    if isinstance(values.dtype, pd.CategoricalDtype) and (codes := values.cat.codes).min() >= 0:
+        of_code = categories.find(values.cat.categories)
+        if (of_code >= 0).all():
+            return of_code.take(codes.to_numpy())
     found = categories.find(values)
     if partial or (found >= 0).all():
         return found

@@ -61,24 +61,9 @@ class Linked:
         """Rows of areas, added up to the units of one of `levels`."""
         return by_area if level == 0 else self.levels[level].sums(by_area)
 
-    def only(self, kept: Any) -> Linked:
-        """The same system with some of its cells."""
-        kept = np.asarray(kept)
-        targets = [
-            floats(t[:, kept[span]]) for t, span in zip(self.targets, self.spans, strict=True)
-        ]
-        used = [at for at, level in enumerate(targets) if level.shape[1]]
-        return replace(
-            self,
-            matrix=self.matrix[:, np.flatnonzero(kept)],
-            cells=self.cells[kept].reset_index(drop=True),
-            levels=[self.levels[at] for at in used],
-            targets=[targets[at] for at in used],
-        )
-
 
 def link(survey: Survey, constraints: Constraints, *, needs_size: bool = True) -> Linked:
-    """Match categories and reconcile totals. Without `needs_size`, an unknown size is NaN."""
+    """Match categories and reconcile totals. Without `needs_size`, the size is no cell."""
     survey = as_survey(survey)
     if not isinstance(constraints, Constraints):
         raise InputError("Expected Constraints. Wrap the tables first: sa.Constraints({...}).")
@@ -93,11 +78,10 @@ def link(survey: Survey, constraints: Constraints, *, needs_size: bool = True) -
         agreed = _reconcile([tables[at] for at in alike], areas, reconciliation)
         for at, targets in zip(alike, agreed[1:], strict=True):
             tables[at] = replace(tables[at], targets=targets)
-        if size is None and any(tables[at].level is areas for at in alike):
+        if needs_size and size is None and any(tables[at].level is areas for at in alike):
             size = _size_table(survey, areas, agreed[0], of_persons)
-    if size is None:
-        size = _size_table(survey, areas, np.full(len(areas.units), np.nan), False)
     if needs_size:
+        size = size or _size_table(survey, areas, np.full(len(areas.units), np.nan), False)
         _require_sizes(size)
     _warn_of_empty_cells(tables, survey)
     return _assemble(size, tables, constraints.geography, reconciliation.finish())
@@ -150,9 +134,12 @@ def _require_sizes(size: LinkedTable) -> None:
 
 
 def _warn_of_empty_cells(tables: list[LinkedTable], survey: Survey) -> None:
-    parts = []
+    parts, is_weighted = [], survey.weight_values > 0
     for table in tables:
-        reached = abs(table.matrix).T @ survey.weight_values > 0
+        matrix = table.matrix
+        used = matrix if is_weighted.all() else matrix[is_weighted]
+        reached = np.zeros(matrix.shape[1], dtype=bool)
+        reached[used.indices if used.data.all() else used.indices[used.data != 0]] = True
         wanted = np.nan_to_num(table.targets[:, ~reached]) != 0
         if wanted.any():
             labels = np.array(table.labels)[~reached][wanted.any(axis=0)]
@@ -166,14 +153,17 @@ def _warn_of_empty_cells(tables: list[LinkedTable], survey: Survey) -> None:
 
 
 def _assemble(
-    size: LinkedTable, tables: list[LinkedTable], geography: Geography, reconciled: pd.DataFrame
+    size: LinkedTable | None,
+    tables: list[LinkedTable],
+    geography: Geography,
+    reconciled: pd.DataFrame,
 ) -> Linked:
     used = [level for level in geography.levels[1:] if any(t.level is level for t in tables)]
-    levels = [size.level, *sorted(used, key=lambda level: -len(level.units))]
+    levels = [geography.levels[0], *sorted(used, key=lambda level: -len(level.units))]
     for inner, outer in pairwise(levels):
         require_parents(inner, outer)
     # In order of name, so that the order in which they were given cannot change a random search.
-    tables = [size, *sorted(tables, key=lambda table: table.name)]
+    tables = [*filter(None, [size]), *sorted(tables, key=lambda table: table.name)]
     by_level = [[table for table in tables if table.level is level] for level in levels]
     tables = [table for group in by_level for table in group]
     rows = [
@@ -182,7 +172,31 @@ def _assemble(
         for label in t.labels
     ]
     names = ["level", "table", "category", "importance", "yardstick", "complete"]
-    matrix = sparse.csr_array(sparse.hstack([t.matrix / t.yardstick for t in tables], "csr"))
-    matrix.sort_indices()
+    matrix = _side_by_side(
+        [t.matrix if t.yardstick == 1 else t.matrix / t.yardstick for t in tables]
+    )
     targets = [floats(np.hstack([t.targets / t.yardstick for t in group])) for group in by_level]
     return Linked(matrix, pd.DataFrame(rows, columns=names), levels, targets, geography, reconciled)
+
+
+def _side_by_side(matrices: list[sparse.csr_array]) -> sparse.csr_array:
+    """As `sparse.hstack`, and much quicker for plain tables, which have one entry a record."""
+    records, starts = matrices[0].shape[0], np.cumsum([0, *(m.shape[1] for m in matrices)])
+    rows = np.arange(records + 1, dtype=np.int32)
+    is_plain = all(np.array_equal(matrix.indptr, rows) for matrix in matrices)
+    if not is_plain or records * len(matrices) >= 2**31:
+        matrix = sparse.csr_array(sparse.hstack(matrices, "csr"))
+        matrix.sort_indices()
+        return matrix
+    cells, values = np.empty((records, len(matrices)), np.int32), np.ones((records, len(matrices)))
+    # A stretch at a time, so that the rows being filled stay in the cache.
+    for first in range(0, records, 8_192):
+        stretch = slice(first, first + 8_192)
+        for at, matrix in enumerate(matrices):
+            cells[stretch, at] = matrix.indices[stretch] + int(starts[at])
+            if (matrix.data[stretch] != 1).any():
+                values[stretch, at] = matrix.data[stretch]
+    entries = values.ravel(), cells.ravel(), rows * len(matrices)
+    matrix = sparse.csr_array(entries, shape=(records, int(starts[-1])))
+    matrix.has_sorted_indices = True
+    return matrix

@@ -86,35 +86,41 @@ def make_calibrator(
     link: Link,
     work: Work,
 ) -> _core.Calibrator:
-    matrix = matrix.sorted_indices()
-    rows = (u32(matrix.indptr), u32(matrix.indices), floats(matrix.data))
+    matrix = matrix if matrix.has_sorted_indices else matrix.sorted_indices()
+    rows = (_unsigned(matrix.indptr), _unsigned(matrix.indices), floats(matrix.data))
     records = (floats(weights), u32(order), u32(pool_of_record))
     return _core.Calibrator(rows, u32(table_of_cell), records, link, work.silent())
 
 
+def _unsigned(positions: Ints) -> Ints:
+    return u32(positions.view(np.uint32) if positions.dtype == np.int32 else positions)
+
+
 def calibrate_weights(
     matrix: sparse.csr_array, table_of_cell: Ints, totals: Floats, weights: Floats, link: Link
-) -> tuple[Floats, bool]:
-    """The calibrated weights, or the closest attainable, and whether they meet `totals`."""
-    records, reach = len(weights), abs(matrix).T @ weights
-    growth = np.nanmax(np.abs(totals) / np.where(reach > 0, reach, np.inf), initial=1e-3)
-    size = floats([weights.sum() * growth])
-    # If a table counts everybody, free weights do not depend on where they start. Start close.
-    scale = np.ones(1)
-    if link.ratio[0] in (0, -np.inf) and link.ratio[1] == np.inf:
-        for table in np.unique(table_of_cell):
-            cells = floats(table_of_cell == table)
-            if (matrix @ cells == 1).all() and totals[cells > 0].sum() > 0:
-                scale[0] = totals[cells > 0].sum() / weights.sum()
-                size = scale * weights.sum()
-
+) -> tuple[Floats, Floats, bool]:
+    """The calibrated weights, or the closest attainable, their totals, and whether those are met."""
     work, pool = Work(), u32([0])
-    order, one_pool = np.arange(records), np.zeros(records, dtype=np.uint32)
+    order, one_pool = np.arange(len(weights), dtype=np.uint32), np.zeros(len(weights), np.uint32)
     kernel = make_calibrator(matrix, table_of_cell, weights, order, one_pool, link, work)
+    reach = kernel.reach(0)
+    growth = np.nanmax(np.abs(totals) / np.where(reach > 0, reach, np.inf), initial=1e-3)
+    size, scale = floats([(mass := weights.sum()) * growth]), np.ones(1)
+    # If a table counts everybody, free weights do not depend on where they start. Start close.
+    if link.ratio[0] in (0, -np.inf) and link.ratio[1] == np.inf:
+        for table in np.unique(table_of_cell)[::-1]:
+            cells = table_of_cell == table
+            may_count_all = np.isclose(reach[cells].sum(), mass) and totals[cells].sum() > 0
+            if may_count_all and (matrix @ floats(cells) == 1).all():
+                scale[0] = totals[cells].sum() / mass
+                size = scale * mass
+                break
+
     level = (floats(totals[None, :]), u32([]), PRECISION * size)
     multipliers = kernel.fit(Targets([level], np.ones(len(totals)), pool, scale, size), work)[0]
     after = kernel.weights(Solution(multipliers[None, :], pool, scale), [0])
-    return after, not (np.abs(matrix.T @ after - totals) > ACCEPTED * size).any()
+    reached = matrix.T @ after
+    return after, reached, not (np.abs(reached - totals) > ACCEPTED * size).any()
 
 
 def replicate(survey: Survey, index: int) -> tuple[Floats, bool]:
@@ -123,7 +129,7 @@ def replicate(survey: Survey, index: int) -> tuple[Floats, bool]:
     weights, met = survey.replicates.weights(index, survey.design_weights, survey.sampling), True
     for step in survey.calibrations:
         link = Link.of(step.method, step.bounds, step.absolute_bounds)
-        weights, step_met = calibrate_weights(
+        weights, _, step_met = calibrate_weights(
             step.matrix, step.table_of_cell, step.totals, weights, link
         )
         met &= step_met

@@ -15,7 +15,7 @@ from smallarea.data.columns import column, numbers
 from smallarea.data.constraints import Constraint
 from smallarea.data.geography import Level
 from smallarea.data.survey import Survey
-from smallarea.runtime.arrays import Floats
+from smallarea.runtime.arrays import Floats, Ints
 from smallarea.runtime.errors import InputError, listing
 
 #: Whole numbers that average no more than this, such as cars, are counts in their own right.
@@ -94,6 +94,12 @@ def _numeric_total(
     )
 
 
+def _one_each(cell: Ints, cells: int) -> sparse.csr_array:
+    """A one in each row. They take no memory, as a million records may have many tables."""
+    ones, rows = np.broadcast_to(1.0, len(cell)), np.arange(len(cell) + 1, dtype=np.int32)
+    return sparse.csr_array((ones, cell.astype(np.int32), rows), (len(cell), cells))
+
+
 def _counts(
     survey: Survey, table: Constraint, columns: list[pd.Series], records: Any, of_persons: bool
 ) -> LinkedTable:
@@ -111,24 +117,28 @@ def _counts(
         values = relabeled(values, name, categories, table, where)
         found.append(categorize(values, categories, where, options.partial))
 
-    inside = np.min(found, axis=0) >= 0
     shape = [len(categories) for categories in counts.categories]
-    combination = np.ravel_multi_index([at[inside] for at in found], shape)
+    inside: Any = np.min(found, axis=0) >= 0 if options.partial else slice(None)
+    found = [at[inside] for at in found]
+    combination = found[0] if len(found) == 1 else np.ravel_multi_index(found, shape)
     listed = np.ravel_multi_index(list(counts.cells.T), shape)
     # A combination that a long table never mentions has nobody in it anywhere.
     omitted = np.setdiff1d(combination, listed) if len(listed) < np.prod(shape) else listed[:0]
     for at in zip(*np.unravel_index(omitted, shape), strict=True):
         labels.append(", ".join(c.text[i] for c, i in zip(counts.categories, at, strict=True)))
-    cell = pd.Index(np.append(listed, omitted)).get_indexer(combination)
-    entries = (
-        survey.person_factors[inside] if of_persons else np.ones(len(cell)),
-        (records[inside], cell),
-    )
+    cell = combination
+    if not np.array_equal(listed, np.arange(len(listed))) or omitted.size:
+        cell = pd.Index(np.append(listed, omitted)).get_indexer(combination)
+    if of_persons or options.partial:
+        each = survey.person_factors[inside] if of_persons else np.ones(len(cell))
+        matrix = sparse.csr_array((each, (records[inside], cell)), (len(survey), len(labels)))
+    else:
+        matrix = _one_each(cell, len(labels))
     return LinkedTable(
         table.name,
         table.level,
         labels,
-        sparse.csr_array(entries, shape=(len(survey), len(labels))),
+        matrix,
         np.pad(counts.values, [(0, 0), (0, len(omitted))]) if omitted.size else counts.values,
         options.importance,
         of_persons,

@@ -71,20 +71,18 @@ def calibrate(
         raise InputError("Give totals as a dict, such as {'sex': {'f': 510, 'm': 490}}.")
     tables = {key: _as_table(key, known) for key, known in totals.items()}
     linked = link(survey, Constraints(tables, reconcile=reconcile), needs_size=False)
-    linked = linked.only(np.arange(len(linked.cells)) > 0)
     before = survey.weight_values
-    least, most = how.limits(before[before > 0])
-    if (clashes := int((least > most).sum())) > 0:
+    if how.absolute and (clashes := int(np.greater(*how.limits(before[before > 0])).sum())):
         raise InputError(f"bounds and absolute_bounds leave no weight for {clashes:,} records.")
     return partial(_calibrated, survey, linked, method, how, relax)
 
 
 def _calibrated(survey: Survey, linked: Linked, method: str, how: Link, relax: bool) -> Survey:
     problem = linked.matrix, linked.table_of_cell, (targets := linked.targets[0][0])
-    after, met = calibrate_weights(*problem, survey.weight_values, how)
+    after, reached, met = calibrate_weights(*problem, survey.weight_values, how)
     yardstick = linked.cells["yardstick"]
     fit = linked.cells[["table", "category"]].assign(
-        target=targets * yardstick, total=(linked.matrix.T @ after) * yardstick
+        target=targets * yardstick, total=reached * yardstick
     )
     if not met:
         message = _shortfall(fit, yardstick, how)

@@ -137,7 +137,7 @@ def _evaluated(
 
     slopes = relative_lines.slopes(measures, values, values_of)
     if domains.survey.replicates is not None:
-        refit = Refit(problem, asked, domains.level)
+        refit = Refit(problem, solution.multipliers, asked, domains.level)
         errors = replicate_errors(refit, domains.survey, values, slopes, resources)
     parts = []
     for at, measure in enumerate(measures):

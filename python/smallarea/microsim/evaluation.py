@@ -14,7 +14,7 @@ from smallarea.calibration.solver import Solution, replicate_weights
 from smallarea.data.geography import Level
 from smallarea.data.survey import Survey
 from smallarea.indicators.measures import CustomMeasure, Measure, OrderedMeasure, RatioMeasure
-from smallarea.microsim.fractional import solve
+from smallarea.microsim.fractional import solve_replicate
 from smallarea.microsim.problem import CHUNK, REMOTE_CHUNKS, Problem, Records, cut
 from smallarea.microsim.relative_lines import lines_of
 from smallarea.numerics.chunks import gather
@@ -159,6 +159,7 @@ def _for_kernel(measure: Measure, records: int) -> SimpleNamespace:
 @dataclass(frozen=True)
 class Refit:
     problem: Problem
+    multipliers: Floats
     asked: Question
     level: Level
 
@@ -196,10 +197,8 @@ def replicate_errors(
 
 
 def refit_replicate(refit: Refit, weights: Floats, work: Work) -> Arrays:
-    problem = replace(refit.problem, weights=weights)
-    quietly = Resources(work.threads, progress=False)
-    solution = solve(problem, quietly).solution(problem)
-    asked = replace(refit.asked, records=problem.records)
+    records, solution = solve_replicate(refit.problem, refit.multipliers, weights, work)
+    asked, quietly = replace(refit.asked, records=records), Resources(work.threads, progress=False)
     values = evaluate(asked, solution, refit.level, None, quietly)["value"]
     work.advance(1)
     return {"values": values}

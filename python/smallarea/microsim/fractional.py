@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from smallarea.calibration.solver import Solution
 from smallarea.microsim.problem import Chunk, Problem, Records
 from smallarea.numerics.chunks import gather
-from smallarea.runtime.arrays import Floats, Ints
+from smallarea.runtime.arrays import Floats, Ints, divide, floats
 from smallarea.runtime.checkpoints import Arrays
 from smallarea.runtime.resources import Resources
 from smallarea.runtime.work import Work
+
+#: A replicate meets the tables to this share of the error that it starts from, so that its estimates
+#: are off by about this share of a standard error. With a small pool, full precision costs little.
+REPLICATE_PRECISION, SMALL_POOL = 1e-3, 2_000
 
 
 @dataclass(frozen=True)
@@ -56,3 +62,29 @@ def solve(problem: Problem, resources: Resources) -> Fitted:
         **{name: gather(parts, name, [chunk.areas for chunk in chunks]) for name in by_area},
         lower_bounds=gather(parts, "lower_bounds", [chunk.units[-1] for chunk in chunks]),
     )
+
+
+def solve_replicate(
+    problem: Problem, multipliers: Floats, weights: Floats, work: Work
+) -> tuple[Records, Solution]:
+    """`problem` under other design weights, starting from its own `multipliers`."""
+    records, pools = problem.records.reweighted(weights, work), problem.pools
+    replicate = replace(problem, weights=weights)
+
+    def by_pool(values: Floats) -> Floats:
+        return np.bincount(pools.of_record[problem.order], values[problem.order])
+
+    # The standard deviation of the change in a pool's total weight, as a share of it.
+    noise = divide(np.sqrt(by_pool((weights - problem.weights) ** 2)), by_pool(weights), 0.0)
+    noise *= by_pool(floats(problem.weights > 0)) > SMALL_POOL
+    allowed = REPLICATE_PRECISION * noise[pools.of_area] * problem.linked.size
+    found = np.empty_like(multipliers)
+    for chunk in replicate.chunks(remote=False):
+        levels = list(chunk.targets.levels)
+        # A coarser table needs precise children, and gains nothing from loose ones.
+        if len(levels) == 1:
+            levels[0] = (*levels[0][:2], np.maximum(levels[0][2], allowed[chunk.areas]))
+        targets, start = replace(chunk.targets, levels=levels), multipliers[chunk.areas]
+        refitted = records.kernel(work).refit(targets, start, work.silent())
+        found[chunk.areas] = refitted.reshape(start.shape)
+    return records, Solution(found, pools.of_area, replicate.scale)

@@ -48,6 +48,12 @@ class Records:
             vars(self)["_kernel"] = make_calibrator(*parts, self.link, work)
         return vars(self)["_kernel"]
 
+    def reweighted(self, weights: Floats, work: Work) -> Records:
+        """With other design weights. The kernel's patterns are shared, not found again."""
+        other = replace(self, weights=weights)
+        vars(other)["_kernel"] = self.kernel(work).reweighted(floats(weights))
+        return other
+
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 

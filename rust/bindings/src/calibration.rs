@@ -158,6 +158,10 @@ impl Calibrator {
         ))
     }
 
+    fn reach<'py>(&self, py: Python<'py>, pool: usize) -> PyResult<Array<'py>> {
+        Ok(self.0.reach(pool).map_err(to_python)?.into_pyarray(py))
+    }
+
     fn reweighted(&self, weights: Vector<'_>) -> PyResult<Self> {
         self.0.reweighted(weights.as_slice()?).map(Self).map_err(to_python)
     }

@@ -4,9 +4,9 @@ use faer::Mat;
 
 use super::descent::{Descent, Metric, Need};
 use super::link::PINNED;
+use super::packs::{Pack, Quad, WIDTH};
 use super::pass::{Batch, Route};
 use super::problem::{Node, Problem, Stage};
-use super::packs::{Pack, Quad, WIDTH};
 use super::shared::Shared;
 use crate::Result;
 
@@ -19,31 +19,54 @@ impl<'a> Problem<'a> {
         let mut areas: Vec<&mut Node> = areas.iter_mut().filter(|area| area.size > 0.0).collect();
         self.run_searches(&mut areas, above, stage)?;
         // Where tables cannot be met, zero cells may have to give way too.
-        areas.retain(|area| !stage.is_patient && !area.gave_up && area.multipliers.contains(&PINNED) && !self.own_error(area).1);
+        areas.retain(|area| {
+            !stage.is_patient
+                && !area.gave_up
+                && area.multipliers.contains(&PINNED)
+                && !self.own_error(area).1
+        });
         areas.iter_mut().for_each(|area| self.widen(area, stage, stage));
+        self.run_searches(&mut areas, above, stage)?;
+        // The pins may have hidden enormous weights, and then a fresh start is quicker.
+        areas.retain(|area| area.gave_up && area.totals[0] > 2.0 * area.size);
+        for area in &mut areas {
+            for (j, cell) in self.cells(area).enumerate() {
+                area.multipliers[j] =
+                    if self.is_zero_cell(area, j) { -stage.limits[cell] } else { 0.0 };
+            }
+        }
         self.run_searches(&mut areas, above, stage)
     }
 
     fn run_searches(&self, areas: &mut [&mut Node], above: &[f64], stage: &Stage) -> Result<()> {
-        let mut searches: Vec<_> = areas.iter_mut().map(|area| self.search(area, above, stage)).collect();
+        let mut searches: Vec<_> =
+            areas.iter_mut().map(|area| self.search(area, above, stage)).collect();
         let link = &self.calibrator.link;
         // A route of `None` asks for curvature.
         let request = |area: &Node, search: &Descent, index: usize| {
             let route = match search.need() {
                 Need::Nothing => return None,
                 Need::Curvature => None,
-                Need::Totals => Some(Route::choose(link, self.pool(area), search.point().iter().chain(above), search.is_far())),
+                Need::Totals => Some(Route::choose(
+                    link,
+                    self.pool(area),
+                    search.point().iter().chain(above),
+                    search.is_far(),
+                )),
             };
             Some((self.targets.pool[area.unit], route, index))
         };
-        let mut requests: Vec<_> = (0..areas.len()).map(|at| request(areas[at], &searches[at], at)).collect();
+        let mut requests: Vec<_> =
+            (0..areas.len()).map(|at| request(areas[at], &searches[at], at)).collect();
         loop {
-            let mut waiting: Vec<(u32, Option<Route>, usize)> = requests.iter().flatten().copied().collect();
+            let mut waiting: Vec<(u32, Option<Route>, usize)> =
+                requests.iter().flatten().copied().collect();
             if waiting.is_empty() {
                 break;
             }
             waiting.sort_unstable();
-            let lanes = |pass: &[(u32, Option<Route>, usize)]| pass[0].1.map_or(WIDTH, Route::lanes);
+            let lanes =
+                |pass: &[(u32, Option<Route>, usize)]| pass[0].1.map_or(WIDTH, Route::lanes);
             let alike = waiting.chunk_by(|a, b| (a.0, a.1) == (b.0, b.1));
             let mut passes: Vec<_> = alike.flat_map(|alike| alike.chunks(lanes(alike))).collect();
             // A part-filled pass costs as much as a full one, so it waits while others can run.
@@ -62,14 +85,22 @@ impl<'a> Problem<'a> {
                 });
                 let members = pass.iter().map(|request| request.2);
                 if let Some(route) = route {
-                    for (totals, index) in pool.totals(link, route, points).into_iter().zip(members.clone()) {
+                    for (totals, index) in
+                        pool.totals(link, route, points).into_iter().zip(members.clone())
+                    {
                         self.note_totals(areas[index], &totals);
                         searches[index].tell_totals(totals, route == Route::Rough);
                     }
                 } else {
                     let batch = Batch::new(self.calibrator.cells(), points);
-                    let damping = Quad::from_fn(|lane| pass.get(lane).map_or(0.0, |request| searches[request.2].damping()));
-                    for (hessian, index) in pool.curvatures(link, &batch, damping, pass.len()).iter().zip(members.clone()) {
+                    let damping = Quad::from_fn(|lane| {
+                        pass.get(lane).map_or(0.0, |request| searches[request.2].damping())
+                    });
+                    for (hessian, index) in pool
+                        .curvatures(link, &batch, damping, pass.len())
+                        .iter()
+                        .zip(members.clone())
+                    {
                         searches[index].tell_curvature(hessian);
                     }
                 }
@@ -137,7 +168,12 @@ impl<'a> Problem<'a> {
         let metric = match area.factor.take() {
             Some(factor) => Metric::Own(factor),
             None if stage.index > 0 && stage.is_patient => Metric::None,
-            None => Metric::Shared(Shared::new(self.calibrator, pool, self.targets.scale[area.unit], cells.len())),
+            None => Metric::Shared(Shared::new(
+                self.calibrator,
+                pool,
+                self.targets.scale[area.unit],
+                cells.len(),
+            )),
         };
         Descent::new(aim, area.multipliers.clone(), metric)
     }

@@ -8,9 +8,9 @@ use std::ops::{Add, Div, Mul, Sub};
 use faer::Mat;
 
 use super::link::{Distance, Link};
-use super::pool::Pool;
 use super::packs::{Pack, Quad};
-use super::tiles::{TILE, Tile, each, flat};
+use super::pool::Pool;
+use super::tiles::{TILE, Tile, each, map};
 use crate::lanes::ln;
 
 /// The sign of the change in a variable's distance from its lower bound, and from its upper one.
@@ -167,12 +167,15 @@ impl<'a> Barrier<'a> {
                 let (ratios, weights) = (&ratios[tile], &pool.tile_weights[tile]);
                 for (sides, sign) in sides.iter_mut().zip(SIGNS) {
                     let Some(sides) = sides.get_mut(tile) else { continue };
+                    let (mut most, mut sum) = (used, second);
                     for (at, side) in sides.iter_mut().enumerate() {
                         let [gap, force] =
                             side.predict(ratios[at].slope * (moves[at] + ratios[at].pull) * sign);
-                        used = gap.max(force).max(used);
-                        second += side.pending * weights[at];
+                        most = gap.max(force).max(most);
+                        sum += side.pending * weights[at];
                     }
+                    used.replace_by(most);
+                    second = sum;
                 }
             },
         );
@@ -211,10 +214,12 @@ impl<'a> Barrier<'a> {
                 }
                 for (sides, sign) in sides.iter_mut().zip(SIGNS) {
                     let Some(sides) = sides.get_mut(tile) else { continue };
+                    let mut most = used;
                     for (ratio, side) in ratios.iter().zip(sides) {
                         let [gap, force] = side.correct(ratio.pull * sign);
-                        used = gap.max(force).max(used);
+                        most = gap.max(force).max(most);
                     }
+                    used.replace_by(most);
                 }
             },
         );
@@ -276,9 +281,5 @@ fn distance_terms(
     if link.distance == Distance::Linear {
         return (odds, curvatures);
     }
-    let mut logarithms = flat(&odds);
-    for value in logarithms.as_flattened_mut() {
-        *value = ln(*value);
-    }
-    (each(|at| Quad::new(logarithms[at])), curvatures)
+    (map(odds, ln), curvatures)
 }

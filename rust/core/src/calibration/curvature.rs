@@ -7,8 +7,8 @@ use std::ops::Range;
 
 use faer::Mat;
 
-use super::patterns::{Patterns, running_sums};
 use super::packs::{Pack, Quad};
+use super::patterns::{Patterns, running_sums};
 use super::tiles::Tiles;
 use crate::lanes::vectorized;
 use crate::rows::Rows;
@@ -52,7 +52,10 @@ impl Crossings {
         let section = |(place, &at): (usize, &usize)| Section {
             cells: patterns.cells_of(ranges[at].clone()),
             parts: ranges[at].clone(),
-            later: order[place + usize::from(at != loose)..].iter().map(|&at| ranges[at].clone()).collect(),
+            later: order[place + usize::from(at != loose)..]
+                .iter()
+                .map(|&at| ranges[at].clone())
+                .collect(),
         };
 
         // A loose part has a run for each number of later parts. So has a block before those.
@@ -72,8 +75,11 @@ impl Crossings {
                 }
             }
         };
-        let (mut words, mut laters) = (vec![0; patterns.parts.len() * kinds], vec![0; patterns.parts.len() * kinds]);
-        each_holder(&mut |run, _, later| (words[run], laters[run]) = (words[run] + 1 + later.len(), later.len()));
+        let (mut words, mut laters) =
+            (vec![0; patterns.parts.len() * kinds], vec![0; patterns.parts.len() * kinds]);
+        each_holder(&mut |run, _, later| {
+            (words[run], laters[run]) = (words[run] + 1 + later.len(), later.len())
+        });
         let mut next = running_sums(&words);
         let (mut runs, mut starts) = (Vec::new(), vec![0]);
         for part in 0..patterns.parts.len() {
@@ -203,7 +209,13 @@ impl Crossings {
 
 /// `by_part` has a power of two of entries, so that a mask takes the place of a bounds check.
 #[inline(always)]
-fn pass_run(mut stream: &[u32], later: usize, value: f64, weights: &[Quad], by_part: &mut [Quad]) -> Quad {
+fn pass_run(
+    mut stream: &[u32],
+    later: usize,
+    value: f64,
+    weights: &[Quad],
+    by_part: &mut [Quad],
+) -> Quad {
     let (mut sum, mask) = (Quad::zero(), by_part.len() - 1);
     let by_part = &mut by_part[..=mask];
     while let Some(([slot, parts @ ..], rest)) = stream.split_at_checked(later + 1) {

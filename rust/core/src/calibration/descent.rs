@@ -177,7 +177,6 @@ impl<'a> Descent<'a> {
         self.errors.push(error);
         self.steps += 1;
 
-        if { static D: std::sync::LazyLock<bool> = std::sync::LazyLock::new(|| std::env::var("DBG2").is_ok()); *D } { eprintln!("n {} step {} err {error:.2e} newton {} len {:.3} trials {} effort {} walls {} damp {:.1e}", self.at.len(), self.steps, self.line.is_newton, self.line.length, self.line.trials, self.effort, self.at.len() - self.free().count(), self.damping); } //DBG
         let noise = 2e-16 * self.aim.size * (4.0 + largest(&self.at).max(self.aim.outside));
         let stuck = !is_rough && self.idle >= PATIENCE && worst < 1e3 * noise.max(self.aim.goal);
         if worst <= self.aim.goal.max(noise) || stuck || self.steps > MOST_STEPS {
@@ -226,10 +225,10 @@ impl<'a> Descent<'a> {
         let errors = &self.errors;
         let slow = errors.len() > WINDOW + 1
             && errors[errors.len() - 1] > HEADWAY * errors[errors.len() - 1 - WINDOW];
-        let touches = |j: usize| !self.aim.frozen[j] && self.at[j].abs() >= self.aim.limits[j];
         let is_stale = match &self.metric {
             Metric::Own(factor) => !self.free().eq(factor.kept().iter().copied()),
-            _ => (0..self.at.len()).any(touches),
+            _ => (0..self.at.len())
+                .any(|j| self.at[j].abs() >= self.aim.limits[j] && !self.aim.frozen[j]),
         };
         // Tables that disagree send it off course.
         let is_lost = errors.len() > 3 && errors[errors.len() - 1] > 1.5 * self.best;

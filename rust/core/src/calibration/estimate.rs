@@ -8,8 +8,8 @@ use std::ops::Range;
 use faer::Mat;
 use rayon::prelude::*;
 
-use super::pool::{Calibrator, Pool};
 use super::packs::{Pack, Quad, WIDTH, lane_of};
+use super::pool::{Calibrator, Pool};
 use super::summary::Solution;
 use super::tiles::{TILE, Tile};
 use crate::dense::Factor;
@@ -33,7 +33,7 @@ pub struct Sample<'a> {
 pub struct Domains<'a> {
     pub of_area: &'a [u32],
     pub count: usize,
-    /// A row a domain: the cells whose totals are fixed in it. `None` asks for no variance.
+    /// A row a domain: the cells whose totals are fixed in it. `None` asks for the values alone.
     pub fixed: Option<&'a [bool]>,
 }
 
@@ -80,6 +80,8 @@ struct View<'a> {
     numbers: &'a [u32],
     tiles: usize,
     rows: Vec<Row>,
+    /// If no variance is wanted: each ratio's weighted numerator and denominator, by slot.
+    sums: Vec<Option<Vec<[f64; 2]>>>,
 }
 
 /// A thread's working space, for one batch of domains.
@@ -125,7 +127,7 @@ impl Calibrator {
         let results: Vec<Vec<Vec<Estimate>>> = groups
             .par_iter()
             .map(|group| {
-                let view = self.view(&group[0].0, domains.fixed.map(|_| sample));
+                let view = self.view(&group[0].0, domains.fixed.map(|_| sample), measures);
                 let batches =
                     group.par_chunks(WIDTH).map_init(Scratch::default, |scratch, batch| {
                         let batch: Vec<usize> = batch.iter().map(|domain| domain.1).collect();
@@ -181,7 +183,12 @@ impl Calibrator {
     }
 
     /// The rows are in no useful order unless there is a `sample` to find variances for.
-    fn view<'a>(&'a self, numbers: &'a [u32], sample: Option<&Sample>) -> View<'a> {
+    fn view<'a>(
+        &'a self,
+        numbers: &'a [u32],
+        sample: Option<&Sample>,
+        measures: &[Measure],
+    ) -> View<'a> {
         let (mut pools, mut rows, mut tiles) = (Vec::new(), Vec::new(), 0);
         for pool in numbers.iter().map(|&pool| &self.pools[pool as usize]) {
             rows.extend(pool.slots().map(|(record, slot)| Row {
@@ -194,7 +201,20 @@ impl Calibrator {
             pools.push((pool, tiles..tiles + pool.tiles.count));
             tiles += pool.tiles.count;
         }
-        let Some(sample) = sample else { return View { pools, numbers, tiles, rows } };
+        let Some(sample) = sample else {
+            let by_slot = |measure: &Measure| {
+                let Measure::Ratio { numerator, denominator, .. } = measure else { return None };
+                let mut sums = vec![[0.0; 2]; tiles * TILE];
+                for row in &rows {
+                    let (sums, record) = (&mut sums[row.slot as usize], row.record as usize);
+                    sums[0] += row.weight * numerator[record];
+                    sums[1] += row.weight * denominator.map_or(0.0, |values| values[record]);
+                }
+                Some(sums)
+            };
+            let sums = measures.iter().map(by_slot).collect();
+            return View { pools, numbers, tiles, rows, sums };
+        };
         let cluster = |row: &Row| sample.cluster[row.record as usize];
         let stratum = |row: &Row| sample.stratum[cluster(row) as usize];
         // Without clusters any order will do, and slot order reads memory in sequence.
@@ -209,7 +229,7 @@ impl Calibrator {
                 next.is_none_or(|next| stratum(next) != stratum(row)).then(|| stratum(row));
             (rows[index].ends_cluster, rows[index].ends_stratum) = (ends_cluster, ends_stratum);
         }
-        View { pools, numbers, tiles, rows }
+        View { pools, numbers, tiles, rows, sums: Vec::new() }
     }
 }
 
@@ -232,8 +252,10 @@ impl Job<'_> {
         let mut estimates = vec![Estimate::default(); batch.len() * self.measures.len()];
         for (index, measure) in self.measures.iter().enumerate() {
             self.control.check()?;
-            let [value, denominator, count, count_squares] =
-                self.evaluate(view, batch.len(), measure, scratch);
+            let [value, denominator, count, count_squares] = match view.sums.get(index) {
+                Some(Some(sums)) => ratio(scratch.factors.as_flattened(), sums, measure),
+                _ => self.evaluate(view, batch.len(), measure, scratch),
+            };
             let (variance, residual) = match (&regressions, measure) {
                 (None, _) => (Quad::zero(), Quad::zero()),
                 (Some(factors), Measure::Ratio { numerator, denominator: below, .. }) => {
@@ -289,7 +311,12 @@ impl Job<'_> {
                     link,
                     &areas,
                     #[inline(always)]
-                    |tile, factor, slope| (factors[tile], slopes[tile]) = (factor, slope),
+                    |tile, factor, slope| {
+                        factors[tile] = factor;
+                        if self.domains.fixed.is_some() {
+                            slopes[tile] = slope;
+                        }
+                    },
                 );
                 continue;
             }
@@ -461,6 +488,27 @@ impl Job<'_> {
             },
         )
     }
+}
+
+/// A ratio's value and denominator, from its `sums` by slot.
+fn ratio(factors: &[Quad], sums: &[[f64; 2]], measure: &Measure) -> [Quad; 4] {
+    let (above, below) = vectorized(
+        #[inline(always)]
+        || {
+            let (mut above, mut below) = (Quad::zero(), Quad::zero());
+            for (&factor, sums) in factors.iter().zip(sums) {
+                above += factor * sums[0];
+                below += factor * sums[1];
+            }
+            (above, below)
+        },
+    );
+    let below = if matches!(measure, Measure::Ratio { denominator: None, .. }) {
+        Quad::splat(1.0)
+    } else {
+        below
+    };
+    [above / below, below, Quad::zero(), Quad::zero()]
 }
 
 /// Replaces each slot's weighted outcome by its fitted value, with a regression a lane.

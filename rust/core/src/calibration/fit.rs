@@ -8,9 +8,9 @@ use rayon::prelude::*;
 
 use super::areas::CHUNK;
 use super::link::PINNED;
+use super::packs::WIDTH;
 use super::pool::Calibrator;
 use super::problem::{Node, Problem, Stage, Targets};
-use super::packs::WIDTH;
 use crate::error::ensure;
 use crate::{Control, Result};
 
@@ -112,7 +112,6 @@ impl Problem<'_> {
         let (mut going, mut open) = (roots.len(), roots.len());
         while going > 0 {
             self.fit_units(&mut roots[..going], &[], &stage)?;
-            if std::env::var("DBG").is_ok() { for r in &roots[..going] { eprintln!("stage {} unit {} gave {} err {:?} bound {} passes {}", stage.index, r.unit, r.gave_up, self.error(r), r.bound, r.areas()[0].passes); } } //DBG
             let unmet = to_front(&mut roots[..going], |root| root.gave_up || !self.error(root).1);
             roots[unmet..open].rotate_left(going - unmet);
             open -= going - unmet;
@@ -152,7 +151,6 @@ impl Problem<'_> {
     /// Tries the interior point method in ever wider boxes, and last of all a patient descent.
     fn settle_hard(&self, roots: &mut [Node]) -> Result<()> {
         let mut open = roots.len();
-        if std::env::var("DBG").is_ok() { for r in &*roots { eprintln!("hard unit {} err {:?} bound {}", r.unit, self.error(r), r.bound); } } //DBG
         for root in roots.iter_mut() {
             root.visit(&mut |node| (node.gave_up, node.is_released) = (false, true));
         }
@@ -170,7 +168,6 @@ impl Problem<'_> {
         }
         for root in &mut roots[..open] {
             let before = self.standing(root);
-            if std::env::var("DBG").is_ok() { eprintln!("FALLBACK unit {} err {:?} bound {}", root.unit, self.error(root), root.bound); } //DBG
             root.visit(&mut |node| {
                 node.multipliers.fill(0.0);
                 (node.prices, node.response) = (Vec::new(), Vec::new());

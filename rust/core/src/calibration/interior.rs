@@ -10,9 +10,9 @@ use rayon::prelude::*;
 
 use super::barrier::{BYTES, Barrier, SIGNS, Side};
 use super::newton::eliminate;
+use super::packs::{Pack, Quad, WIDTH, lane_of, side_by_side};
 use super::pass::Route;
 use super::problem::{Node, Problem};
-use super::packs::{Pack, Quad, WIDTH, lane_of, side_by_side};
 use crate::Result;
 use crate::dense::{Factor, add_scaled, dot};
 
@@ -447,7 +447,11 @@ impl<'a> Cohort<'a> {
         let results = self.each_team(teams, |barrier, units| {
             let points =
                 units.iter().map(|unit| (problem.targets.scale[unit.node.unit], &unit.point));
-            let totals = problem.pool(units[0].node).totals(&problem.calibrator.link, Route::General, points);
+            let totals = problem.pool(units[0].node).totals(
+                &problem.calibrator.link,
+                Route::General,
+                points,
+            );
             let bend = barrier.bend(&packed(units, |unit| &unit.point));
             totals.into_iter().zip((0..WIDTH).map(|lane| lane_of(&bend, lane))).collect()
         })?;

@@ -1,7 +1,9 @@
 //! From a linear predictor to a weight's ratio, for each distance.
 
-use super::packs::{Pack, Quad, WIDTH};
-use super::tiles::{TILE, Tile, each, flat};
+use std::ops::{Add, Div, Mul};
+
+use super::packs::{Pack, Quad};
+use super::tiles::{TILE, Tile, each, map};
 use crate::lanes::exp;
 
 /// The multiplier of a cell whose target is zero: it switches the cell's records off exactly.
@@ -43,13 +45,8 @@ impl Link {
                 }
             }
             Distance::Logit => {
-                let (low, high) = self.ratio;
-                let first_odds = (1.0 - low) / (high - 1.0);
                 for (value, slope) in pairs {
-                    let odds = exp(*value) * first_odds;
-                    let rest = 1.0 / (odds + 1.0);
-                    let rise = odds * rest * (high - low);
-                    (*value, *slope) = (rise + low, rise * rest);
+                    (*value, *slope) = self.logistic(exp(*value), 1.0);
                 }
             }
         }
@@ -59,22 +56,38 @@ impl Link {
     /// held at a bound has none.
     #[inline(always)]
     pub fn factors(&self, predictors: &Tile, weights: &[f64; TILE], scale: Quad) -> (Tile, Tile) {
-        let (mut values, mut slopes) = (flat(predictors), [[0.0; WIDTH]; TILE]);
-        self.apply(values.as_flattened_mut(), slopes.as_flattened_mut());
-        let mut ratios = [Quad::zero(); TILE];
+        let (mut ratios, mut slopes) = (*predictors, [Quad::splat(1.0); TILE]);
+        if self.distance == Distance::Linear {
+            ratios = each(|at| ratios[at] + 1.0);
+        } else {
+            ratios = map(ratios, exp);
+            slopes = ratios;
+        }
+        if self.distance == Distance::Logit {
+            for at in 0..TILE {
+                (ratios[at], slopes[at]) = self.logistic(ratios[at], Quad::splat(1.0));
+            }
+        }
         for at in 0..TILE {
             let (low, high) = self.limits(weights[at], scale);
-            ratios[at] = Quad::new(values[at]).max(low).min(high);
+            let held = ratios[at].max(low).min(high);
+            (ratios[at], slopes[at]) =
+                (held * scale, slopes[at].where_equal(held, ratios[at]) * scale);
         }
-        for (slope, (ratio, value)) in slopes.as_flattened_mut().iter_mut().zip(flat(&ratios).as_flattened().iter().zip(values.as_flattened())) {
-            *slope = if ratio == value { *slope } else { 0.0 };
-        }
-        let slopes = each(
-            #[inline(always)]
-            |at| Quad::new(slopes[at]) * scale,
-        );
-        ratios.iter_mut().for_each(|ratio| *ratio = *ratio * scale);
         (ratios, slopes)
+    }
+
+    /// The logit distance's ratio and its derivative, from the exponential of the predictor.
+    #[inline(always)]
+    fn logistic<T>(&self, exponential: T, one: T) -> (T, T)
+    where
+        T: Copy + Add<f64, Output = T> + Mul<f64, Output = T> + Mul<Output = T> + Div<Output = T>,
+    {
+        let (low, high) = self.ratio;
+        let odds = exponential * ((1.0 - low) / (high - 1.0));
+        let rest = one / (odds + 1.0);
+        let rise = odds * rest * (high - low);
+        (rise + low, rise * rest)
     }
 
     /// The least ratio, whatever the design weight.

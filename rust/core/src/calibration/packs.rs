@@ -10,10 +10,14 @@ use pulp::bytemuck::{cast, cast_mut, cast_ref};
 pub const WIDTH: usize = 4;
 
 /// What a pass needs of a register's worth of areas.
-pub trait Pack: Copy + AddAssign + Add<Output = Self> + Mul<Output = Self> + Mul<f64, Output = Self> {
+pub trait Pack:
+    Copy + AddAssign + Add<Output = Self> + Mul<Output = Self> + Mul<f64, Output = Self>
+{
     const LANES: usize;
+    type Number: Copy;
 
     fn splat(value: f64) -> Self;
+    fn times(self, number: Self::Number) -> Self;
     fn get(&self, lane: usize) -> f64;
     fn set(&mut self, lane: usize, value: f64);
     /// `other` where `self` is NaN.
@@ -69,6 +73,12 @@ macro_rules! pack {
 
         impl Pack for $name {
             const LANES: usize = $lanes;
+            type Number = $float;
+
+            #[inline(always)]
+            fn times(self, number: $float) -> Self {
+                self * Self::new([number; $lanes])
+            }
 
             #[inline(always)]
             fn splat(value: f64) -> Self {
@@ -154,6 +164,22 @@ pack!(
     /// Eight areas in single precision, for the steps that are far from the answer.
     Rough, [f32; 2 * WIDTH], __m256
 );
+
+impl Quad {
+    /// `self` in the lanes where `a` equals `b`, and zero in the others.
+    #[inline(always)]
+    pub fn where_equal(self, a: Self, b: Self) -> Self {
+        let mask = a.zip(b, |a, b| f64::from_bits(if a == b { u64::MAX } else { 0 }));
+        self.zip(mask, |value, mask| f64::from_bits(value.to_bits() & mask.to_bits()))
+    }
+
+    /// Takes the place of `self`. Without the addition, a running maximum in memory compiles to a
+    /// masked store, which costs some processors forty cycles.
+    #[inline(always)]
+    pub fn replace_by(&mut self, value: Self) {
+        *self = value + 0.0;
+    }
+}
 
 /// Sets vectors side by side. Spare lanes hold zero.
 pub fn side_by_side<'a, P: Pack, V>(length: usize, vectors: impl IntoIterator<Item = V>) -> Vec<P>

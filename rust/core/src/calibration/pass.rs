@@ -3,9 +3,9 @@
 use faer::Mat;
 
 use super::link::{Distance, Link, largest};
-use super::pool::Pool;
 use super::packs::{Pack, Quad, Rough, lane_of, side_by_side};
-use super::tiles::{Tile, each, weighted};
+use super::pool::Pool;
+use super::tiles::{TILE, Tile, each, weighted};
 
 /// The areas of one pass.
 pub struct Batch<P = Quad> {
@@ -41,7 +41,12 @@ pub enum Route {
 
 impl Route {
     /// The quickest that is safe. `is_far` says whether seven digits would do.
-    pub fn choose<'a>(link: &Link, pool: &Pool, multipliers: impl Iterator<Item = &'a f64>, is_far: bool) -> Self {
+    pub fn choose<'a>(
+        link: &Link,
+        pool: &Pool,
+        multipliers: impl Iterator<Item = &'a f64>,
+        is_far: bool,
+    ) -> Self {
         let is_unbounded = link.ratio.0 <= 0.0 && link.ratio.1 == f64::INFINITY;
         // Factors that are each out of range may still have a moderate product.
         let reach = largest(multipliers) * pool.widest_row;
@@ -86,17 +91,27 @@ impl Pool {
     }
 
     /// The weighted total of each cell in each of `areas`, given its scale and multipliers.
-    pub fn totals<'a, M>(&self, link: &Link, route: Route, areas: impl ExactSizeIterator<Item = (f64, M)>) -> Vec<Vec<f64>>
+    pub fn totals<'a, M>(
+        &self,
+        link: &Link,
+        route: Route,
+        areas: impl ExactSizeIterator<Item = (f64, M)>,
+    ) -> Vec<Vec<f64>>
     where
         M: IntoIterator<Item = &'a f64>,
     {
         let (cells, lanes) = (self.patterns.cells, 0..areas.len());
         if route == Route::Rough {
-            let totals = self.short_totals::<Rough>(link, &Batch::new(cells, areas));
+            let totals =
+                self.short_totals::<Rough>(link, &Batch::new(cells, areas), self.rough_weights());
             return lanes.map(|lane| lane_of(&totals, lane)).collect();
         }
         let batch = Batch::new(cells, areas);
-        let totals = if route == Route::Short { self.short_totals(link, &batch) } else { self.general_totals(link, &batch) };
+        let totals = if route == Route::Short {
+            self.short_totals(link, &batch, &self.tile_weights)
+        } else {
+            self.general_totals(link, &batch)
+        };
         lanes.map(|lane| lane_of(&totals, lane)).collect()
     }
 
@@ -111,8 +126,13 @@ impl Pool {
         )
     }
 
-    fn short_totals<P: Pack>(&self, link: &Link, batch: &Batch<P>) -> Vec<P> {
-        let (weights, low, high) = (self.tile_weights.as_slice(), P::splat(link.ratio.0), P::splat(link.ratio.1));
+    fn short_totals<P: Pack>(
+        &self,
+        link: &Link,
+        batch: &Batch<P>,
+        weights: &[[P::Number; TILE]],
+    ) -> Vec<P> {
+        let (low, high) = (P::splat(link.ratio.0), P::splat(link.ratio.1));
         let totals = match link.distance {
             Distance::Linear => self.tiles.totals(
                 &batch.multipliers,

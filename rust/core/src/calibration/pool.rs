@@ -7,8 +7,8 @@ use rayon::prelude::*;
 
 use super::curvature::Crossings;
 use super::link::Link;
-use super::patterns::Patterns;
 use super::packs::{Pack, Quad};
+use super::patterns::Patterns;
 use super::tiles::{TILE, Tiles};
 use crate::Result;
 use crate::dense::{Factor, product};
@@ -37,15 +37,16 @@ pub struct Pool {
     pub tile_weights: Vec<[f64; TILE]>,
     /// The largest sum of absolute values in a row.
     pub widest_row: f64,
-    /// Whether the weights are far inside its range.
+    rough_weights: OnceLock<Vec<[f32; TILE]>>,
+    /// Whether the weights are far inside its range, and there are no amounts.
     pub suits_single_precision: bool,
 }
 
 /// What the cells come to under the survey's own weights, which guides every search.
 pub struct Design {
     weights: Vec<[f64; TILE]>,
-    /// The total of each cell, and of its square.
-    pub totals: Vec<f64>,
+    /// The total of each cell's absolute value, and of its square.
+    pub reach: Vec<f64>,
     pub squares: Vec<f64>,
     /// By the number of leading cells.
     inverse_correlation: Vec<OnceLock<Mat<f64>>>,
@@ -104,7 +105,12 @@ impl Calibrator {
         ensure(weights.len() == self.weights.len(), "one value a record")?;
         let reweighted = |pool: &Pool| {
             let weights = by_pattern(&pool.patterns, &pool.records, weights);
-            Pool { tile_weights: pool.tiles.arrange(&weights, 0.0), weights, ..pool.clone() }
+            Pool {
+                tile_weights: pool.tiles.arrange(&weights, 0.0),
+                weights,
+                rough_weights: OnceLock::new(),
+                ..pool.clone()
+            }
         };
         Ok(Self {
             link: self.link,
@@ -112,6 +118,15 @@ impl Calibrator {
             weights: weights.to_vec(),
             non_negative: self.non_negative.clone(),
         })
+    }
+
+    /// The weighted sum of each cell's absolute values in a `pool`.
+    ///
+    /// # Errors
+    /// If there is no such pool.
+    pub fn reach(&self, pool: usize) -> Result<Vec<f64>> {
+        ensure(pool < self.pools.len(), "unknown pool")?;
+        Ok(self.pools[pool].design.reach.clone())
     }
 
     pub fn cells(&self) -> usize {
@@ -141,28 +156,36 @@ impl Pool {
                 .iter()
                 .for_each(|&part| by_part[part as usize] += weights[pattern]);
         });
-        let (mut totals, mut squares) = (vec![0.0; patterns.cells], vec![0.0; patterns.cells]);
+        let (mut reach, mut squares) = (vec![0.0; patterns.cells], vec![0.0; patterns.cells]);
         for (part, weight) in patterns.parts.iter().zip(by_part) {
             for &(cell, value) in part {
-                totals[cell as usize] += weight * value;
+                reach[cell as usize] += weight * value.abs();
                 squares[cell as usize] += weight * value * value;
             }
         }
-        let suits_single_precision = (1e-12..1e12).contains(&weights.iter().sum::<f64>());
+        let suits_single_precision =
+            (1e-12..1e12).contains(&weights.iter().sum::<f64>()) && !tiles.has_amounts();
         let tile_weights = tiles.arrange(&weights, 0.0);
         let inverse_correlation = (0..=patterns.cells).map(|_| OnceLock::new()).collect();
-        let design = Design { weights: tile_weights.clone(), totals, squares, inverse_correlation };
+        let design = Design { weights: tile_weights.clone(), reach, squares, inverse_correlation };
         Self {
             records: Arc::new(records),
             patterns: Arc::new(patterns),
             tiles: Arc::new(tiles),
             design: Arc::new(design),
             crossings: Arc::default(),
+            rough_weights: OnceLock::new(),
             weights,
             tile_weights,
             widest_row,
             suits_single_precision,
         }
+    }
+
+    pub fn rough_weights(&self) -> &[[f32; TILE]] {
+        self.rough_weights.get_or_init(|| {
+            self.tile_weights.iter().map(|tile| tile.map(|weight| weight as f32)).collect()
+        })
     }
 
     /// Each record, and its pattern's slot.

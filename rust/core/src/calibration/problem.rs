@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::aim::Aim;
-use super::link::{Distance, PINNED, largest};
+use super::link::{Distance, largest};
 use super::pool::{Calibrator, Pool};
 use crate::dense::Factor;
 use crate::error::ensure;
@@ -218,11 +218,16 @@ impl Problem<'_> {
             goal = goal.min(node.size * 1e-12 * 0.2_f64.powi(depth as i32 - 1));
         }
         let known = |target: &f64| if target.is_nan() { 0.0 } else { *target };
-        let cells = self.target(node).iter().zip(&node.multipliers);
+        let limits = &stage.limits[self.cells(node)];
+        // A zero cell can only be overshot, so once at its wall it stays there.
+        let is_frozen = |j: usize| {
+            self.target(node)[j].is_nan()
+                || (node.multipliers[j] <= -limits[j] && self.is_zero_cell(node, j))
+        };
         Aim {
             target: self.target(node).iter().map(known).collect(),
-            frozen: cells.map(|(target, &now)| target.is_nan() || now == PINNED).collect(),
-            limits: stage.limits[self.cells(node)].to_vec(),
+            frozen: (0..limits.len()).map(is_frozen).collect(),
+            limits: limits.to_vec(),
             stiffness: stiffness.into_iter().map(|s| s.max(1e-9 * node.size)).collect(),
             size: node.size,
             goal,

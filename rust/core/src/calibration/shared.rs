@@ -30,7 +30,7 @@ impl<'a> Shared<'a> {
     #[inline(always)]
     pub fn solve(&self, aim: &Aim, totals: &[f64], vector: &mut Vec<f64>) {
         let (cells, link) = (vector.len(), &self.calibrator.link);
-        let (starts, squares) = (&self.design.totals[..cells], &self.design.squares[..cells]);
+        let (starts, squares) = (&self.design.reach[..cells], &self.design.squares[..cells]);
         let (totals, targets, counts) =
             (&totals[..cells], &aim.target[..cells], &self.calibrator.non_negative[..cells]);
         let mut scales = vec![0.0; cells];

@@ -2,9 +2,9 @@
 
 use rayon::prelude::*;
 
+use super::packs::{Pack, Quad, WIDTH};
 use super::pass::Batch;
 use super::pool::{Calibrator, Pool};
-use super::packs::{Pack, Quad, WIDTH};
 use super::tiles::{TILE, sum, weighted};
 use crate::error::ensure;
 use crate::lanes::vectorized;
@@ -180,11 +180,15 @@ impl Calibrator {
             |tile, predictors| {
                 let (design, spreads) = (&pool.tile_weights[tile], &spreads[tile]);
                 let factors = self.link.factors(&predictors, design, batch.scale).0;
+                let (mut lowest, mut highest, mut sum_of_squares) = (least, most, squares);
                 for (&factor, &(square, low, high)) in factors.iter().zip(spreads) {
-                    squares += factor * factor * square;
-                    least = (factor * low).min(factor * high).min(least);
-                    most = (factor * low).max(factor * high).max(most);
+                    sum_of_squares += factor * factor * square;
+                    lowest = (factor * low).min(factor * high).min(lowest);
+                    highest = (factor * low).max(factor * high).max(highest);
                 }
+                least.replace_by(lowest);
+                most.replace_by(highest);
+                squares = sum_of_squares;
                 let weights = weighted(factors, design);
                 total += sum(&weights);
                 weights

@@ -3,8 +3,8 @@
 //! Patterns with the same number of parts are taken eight at a time, so that a tile's values stay
 //! in registers and every loop is predictable. A pattern's place in the tiles is its *slot*.
 
-use super::patterns::Patterns;
 use super::packs::{Pack, Quad, WIDTH};
+use super::patterns::Patterns;
 use crate::lanes::{exp, vectorized};
 use crate::rows::Rows;
 
@@ -208,6 +208,9 @@ impl Tiles {
                 let mask = self.parts.len().next_power_of_two() - 1;
                 let parts = &mut parts[..=mask];
                 let mut totals = vec![P::zero(); self.cells];
+                // Single precision takes no amounts.
+                let amount_cells =
+                    if P::LANES == WIDTH { self.amount_cells.as_slice() } else { &[] };
                 let (mut all_codes, mut all_amounts, mut first) =
                     (&self.codes[..], &self.amounts[..], 0);
                 for group in &self.groups {
@@ -215,7 +218,7 @@ impl Tiles {
                     for tile in first..first + group.tiles {
                         let (codes, amounts);
                         (codes, all_codes) = all_codes.split_at(group.width);
-                        (amounts, all_amounts) = all_amounts.split_at(self.amount_cells.len());
+                        (amounts, all_amounts) = all_amounts.split_at(amount_cells.len());
                         let mut values = [shared; TILE];
                         if GATHERS {
                             for codes in codes {
@@ -228,7 +231,7 @@ impl Tiles {
                                     };
                                 }
                             }
-                            for (amounts, &cell) in amounts.iter().zip(&self.amount_cells) {
+                            for (amounts, &cell) in amounts.iter().zip(amount_cells) {
                                 for at in 0..TILE {
                                     values[at] += coefficients[cell] * amounts[at];
                                 }
@@ -241,8 +244,8 @@ impl Tiles {
                                     parts[codes[at] as usize & mask].sum += weights[at];
                                 }
                             }
-                            for (amounts, &cell) in amounts.iter().zip(&self.amount_cells) {
-                                totals[cell] += sum(&weighted(weights, amounts));
+                            for (amounts, &cell) in amounts.iter().zip(amount_cells) {
+                                totals[cell] += sum(&each(|at| weights[at] * amounts[at]));
                             }
                             shared_sum += sum(&weights);
                         }
@@ -268,7 +271,10 @@ impl Tiles {
         &self,
         coefficients: &[P],
     ) -> Vec<PartState<P>> {
-        let mut parts = vec![PartState { value: P::zero(), sum: P::zero() }; self.parts.len().next_power_of_two()];
+        let mut parts = vec![
+            PartState { value: P::zero(), sum: P::zero() };
+            self.parts.len().next_power_of_two()
+        ];
         if GATHERS {
             for (part, row) in parts.iter_mut().zip(self.parts.iter()) {
                 let mut product = P::zero();
@@ -305,10 +311,10 @@ pub fn each<P: Pack>(mut value: impl FnMut(usize) -> P) -> Tile<P> {
 }
 
 #[inline(always)]
-pub fn weighted<P: Pack>(tile: Tile<P>, weights: &[f64; TILE]) -> Tile<P> {
+pub fn weighted<P: Pack>(tile: Tile<P>, weights: &[P::Number; TILE]) -> Tile<P> {
     each(
         #[inline(always)]
-        |at| tile[at] * weights[at],
+        |at| tile[at].times(weights[at]),
     )
 }
 
@@ -317,14 +323,16 @@ pub fn sum<P: Pack>(tile: &Tile<P>) -> P {
     ((tile[0] + tile[1]) + (tile[2] + tile[3])) + ((tile[4] + tile[5]) + (tile[6] + tile[7]))
 }
 
-/// A tile as plain numbers, for the loops that the compiler vectorises only in that form.
+/// Applies `function` to every number, in a loop that the compiler vectorises as long as it
+/// cannot unroll it.
 #[inline(always)]
-pub fn flat(tile: &Tile) -> [[f64; WIDTH]; TILE] {
-    let mut flat = [[0.0; WIDTH]; TILE];
-    for (to, from) in flat.iter_mut().zip(tile) {
-        *to = from.lanes();
+pub fn map(tile: Tile, function: impl Fn(f64) -> f64) -> Tile {
+    let mut numbers = [[0.0; WIDTH]; TILE];
+    numbers.iter_mut().zip(tile).for_each(|(to, from)| *to = from.lanes());
+    for number in &mut numbers.as_flattened_mut()[..std::hint::black_box(TILE * WIDTH)] {
+        *number = function(*number);
     }
-    flat
+    each(|at| Quad::new(numbers[at]))
 }
 
 #[cfg(test)]
