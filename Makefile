@@ -4,7 +4,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 RUST_SOURCES := Cargo.toml Cargo.lock $(shell find rust -name '*.rs' -o -name Cargo.toml)
 
-.PHONY: build demo test lint bench peers wheel check-wheel check-install test-lowest lock
+.PHONY: build demo test lint docs bench peers wheel check-wheel check-install test-lowest lock
 
 build: $(VENV)/.built
 
@@ -33,6 +33,10 @@ lint: build
 	cargo fmt --check
 	PYO3_PYTHON=$(abspath $(BIN)/python) cargo clippy --locked --quiet --all-targets -- --deny warnings
 
+docs: build
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs target/site
+	@echo "Open target/site/index.html"
+
 bench: build
 	$(BIN)/python benches/run.py $(ONLY)
 
@@ -43,9 +47,14 @@ benches/.peers/%: benches/peers/%.txt
 	$(PYTHON) -m venv $@
 	$@/bin/python -m pip install --quiet --requirement $< || rm -r $@
 
+# Zig links against an older glibc than this machine's. maturin's own --zig would compile all afresh.
+ifeq ($(shell uname -s),Linux)
+PORTABLE := --compatibility manylinux_2_28 -- -C linker=$(abspath scripts/link-manylinux)
+endif
+
 wheel: build
 	rm -rf dist
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/maturin build --release --quiet --out dist
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/maturin build --release --quiet --out dist $(PORTABLE)
 
 check-wheel: wheel
 	scripts/check-install wheel

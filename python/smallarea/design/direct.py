@@ -21,6 +21,7 @@ from smallarea.design.variances import Influence, VarianceMethod, Variances
 from smallarea.indicators.binding import Applied, apply, subgroup_columns
 from smallarea.indicators.kinds import Indicator
 from smallarea.indicators.measures import Adds, Measure, RatioMeasure
+from smallarea.results.disclosure.exposure import few_records
 from smallarea.results.estimates import Estimates, grid_keys
 from smallarea.results.factors import Factors, one_each
 from smallarea.results.joint import JointErrors, mapped
@@ -69,9 +70,11 @@ def direct(
         columns too, and a row for each subgroup.
     estimator : {"hajek", "horvitz_thompson"}
         A mean divides the weighted sum by the sum of the weights, or by the known `size`. Given
-        `size`, a Hájek total is that size times the mean.
+        `size`, a Hájek total is that size times the mean. "horvitz_thompson" refuses gaps, which it
+        would count as zeros.
     variance : {"auto", "linearization", "replicates", "poisson"}
         By default, replicates if the survey has them. "poisson" is the sum of ``w (w - 1) z ** 2``.
+        That is R's `sae`, with ``z`` the influence.
     degenerate : {"pooled", "blank", "textbook"}
         The variance of an area with one cluster or no variation, as at a rate of 0 or 1: one
         pooled over the areas, none, or the textbook's zero. `status` marks these rows.
@@ -82,6 +85,21 @@ def direct(
     -------
     Estimates
         ``details["design"]`` has each row's clusters, sum of weights and variances.
+
+    Notes
+    -----
+    ``details["design"]`` has `clusters`, `weight_sum`, `effective_size`, `kish_size` (from the
+    weights alone), `sampling_fraction`, `degrees_of_freedom`, the variances and the `kind` of
+    indicator. The statuses besides "ok" are
+
+    - "one cluster, variance pooled" and "no variation, variance pooled": the pooled variance stands
+      in.
+    - "one cluster" and "no variation": it does not, on request or because there is nothing to pool.
+    - "fixed by design": strata or calibration fix the figure, or everyone was sampled.
+    - "out of range": a Horvitz-Thompson rate exceeds 1, because the weights sum to more than
+      `size`.
+    - "undefined": the area has records but the figure has no value, as with a denominator of zero.
+    - "unsampled": the area has no record with a weight, or for a mean, its subgroup has none.
 
     References
     ----------
@@ -283,6 +301,10 @@ def _assemble(
         inflation=flat(s.inflation for s in errors),
         own_stands_in=all(r.sizes is None for r in rows),
     )
+    few = {}
+    if variances.survey.persons is not None:
+        counts = ((each.domains.records, each.domains.n) for each in estimators)
+        few = few_records(keys, flat(records * (records < n) for records, n in counts))
     built = Estimates.build(
         keys,
         flat(r.direct.estimate * r.factor for r in rows),
@@ -296,7 +318,7 @@ def _assemble(
         method="direct",
         uncertainty=_uncertainty(estimators, status, policy),
         parameters={"estimator": estimator, "variance": variances.method},
-        details={"design": keys.assign(**design)},
+        details={"design": keys.assign(**design)} | few,
         bounds={each.direct.measure.name: each.bounds for each in rows},
     )
     # With no CV, a textbook zero cannot be rated reliable.

@@ -12,6 +12,7 @@ import pandas as pd
 from smallarea.data.read import Source
 from smallarea.results import intervals, regions
 from smallarea.results.combinations import Rows, at_confidence
+from smallarea.results.disclosure.rule import BENCHMARK_TARGETS
 from smallarea.results.factors import Factors, fingerprint
 from smallarea.results.joint import JointErrors
 from smallarea.results.table import EstimateTable, Result
@@ -42,9 +43,12 @@ def benchmark(
     target : number, dict, Estimates, path or frame
         One figure; one for each region; `direct` estimates for the nation or the regions; or a
         table with the region, `estimate`, and any of `indicator`, `time` and subgroup columns.
+        Without `region`, a dict is by indicator. Indicators are matched by name, but two lone ones
+        are taken to be the same, and one with no target is left as it is.
     data : path or frame, optional
         One row an area, with the columns `size` and `region`. Where sizes differ by time or by
-        subgroup, it has those columns too.
+        subgroup, it has those columns too. It must cover the same areas as the estimates, and each
+        must have an estimate.
     size : str, optional
         Column of each area's population, or its share of it.
     region : str, optional
@@ -99,10 +103,19 @@ def benchmark(
         self,
         table=table.assign(**figures, lower=lower, upper=upper, status=status),
         errors=_with_adjustment(self, after),
+        parameters=self.parameters | {BENCHMARK_TARGETS: _target_of_rows(self, targets)},
         uncertainty=f"{self.uncertainty.rstrip('.')}; {note}.",
     ).rate(self.limits)
     details = _refreshed(adjusted, new_mse - mse, list(summary["indicator"].unique()))
     return at_confidence(replace(adjusted, details=details | {"benchmark": summary}), confidence)
+
+
+def _target_of_rows(estimates: EstimateTable, targets: Targets) -> pd.Series:
+    """Which rows add up to a known figure, so that `suppress` leaves none to subtraction."""
+    earlier = estimates.parameters.get(BENCHMARK_TARGETS, pd.Series(dtype=np.int64))
+    found = earlier.reindex(estimates.table.index, fill_value=-1)
+    found.iloc[targets.rows] = found.max() + 1 + targets.group.astype(np.int64)
+    return found
 
 
 def _with_adjustment(estimates: EstimateTable, after: Floats) -> JointErrors | None:

@@ -100,7 +100,8 @@ def bayes_predict(
         Which summary of the copies is the estimate. By default the mean, except for the per-area
         model under a log, where the mean is infinite.
     keep_draws : bool
-        Keep every copy's indicators in the result's `draws`.
+        Keep every copy's indicators in the result's `draws`. Then even a large census is drawn
+        unit by unit, which is slower than its closed forms.
     count, census_has_sample, finite_population, weighted, clustered, interpolate, seed, check
         As in `empirical_best`.
     levels, geography, partial_census, threads, executor, progress
@@ -110,6 +111,20 @@ def bayes_predict(
     -------
     Posterior
         Estimates whose intervals are 95% credible intervals. It can write the copies out.
+
+    Notes
+    -----
+    `mse` is the copies' mean squared distance from the estimate. Under a log, the per-area model's
+    is infinite, so there it is the square of the interval's width over 3.92.
+
+    ``details["convergence"]`` gives each parameter's rank-normalised split R-hat and effective
+    sample size, which is capped at `draws`. `parameters` has the worst of each, and an R-hat above
+    1.05 draws a warning. The per-area model's `details` are only `areas` and `covariates`. It gives
+    no estimate, and the status
+
+    - "too few records", where an area has no more records than terms plus responses;
+    - "collinear", where its sample does not vary in a term as its census does, or is fitted
+      exactly.
 
     Examples
     --------
@@ -176,6 +191,7 @@ def bayes_predict(
             complement=complement,
             cluster_noise=[design.cluster_noise(design.residuals(x, each)) for each in z.T],
         )
+        copies = replace(copies, is_exact=True) if keep_draws else copies.quickened(inputs, wanted)
         note = _uncertainty(draws, is_pooled, copies.has_no_mean)
         if design.hides_clusters:
             note, described["complete"] = note + HIDDEN_CLUSTERS, False
