@@ -69,7 +69,7 @@ def run() -> Iterator[Row]:
     yield Row("NumPy raking (baseline)", f"{slow * 1e6:,.0f} µs")
     for name, seconds in peer_times(case):
         yield Row(name, "not installed" if seconds is None else f"{seconds * 1e6:,.0f} µs")
-    for method, target in [("raking", 20), ("gregwt", 10)]:
+    for method, target in [("raking", 40), ("gregwt", 10)]:
         one, gain = on_two_threads(f"{method}: two threads", partial(fit, case, method), 1.8)
         ratio, worst = slow * areas / one.cpu, one.value.cells()["error"].abs().max()
         result = f"{one.cpu / areas * 1e6:.0f} µs, {ratio:.0f}x faster; worst cell {worst:.0e}"

@@ -138,7 +138,7 @@ def test_the_bound_on_whole_numbers_never_exceeds_the_true_optimum(amount, cap):
         problem = case(seed, records=(6, 12), size=(2, 12), amount=amount)
         result = sa.synthesize(problem.survey, problem.constraints, max_uses=cap)
         best = problem.least_error(0, cap or np.inf, whole=True)
-        bounds.append(result.selection.lower_bounds[0])
+        bounds.append(result.fit["lower_bound"][0])
         assert bounds[-1] <= best + 1e-6
         assert result.fit["status"][0] != "relaxed" or best > 1e-6
         assert not result.fit["optimal"][0] or result.fit["tae"][0] <= best + 1e-4

@@ -48,11 +48,9 @@ class AreaWeights:
             fit = fit_table(linked, self.totals, self.fitted.spread, proven, is_whole=False)
             return fit.assign(iterations=self.fitted.passes.astype(int))
         fit = fit_table(linked, self.totals, selection.spread, selection.excused, is_whole=True)
+        fit.insert(3, "lower_bound", selection.lower_bounds)
         # Errors that are equal can still differ in their last digits.
-        bound = selection.lower_bounds
-        optimal = fit["tae"] <= bound * (1 + 2e-6) + 1e-6
-        fit.insert(3, "lower_bound", np.where(optimal, fit["tae"], bound))
-        fit.insert(4, "optimal", optimal)
+        fit.insert(4, "optimal", np.isclose(fit["tae"], selection.lower_bounds, 2e-6, 1e-6))
         return fit
 
     def _rows(self, positions: Sequence[int]) -> Floats:
