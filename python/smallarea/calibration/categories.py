@@ -121,8 +121,10 @@ def categorize(values: pd.Series, categories: Codes, where: str, partial: bool) 
     """Each value's category. Only a `partial` table may leave some out, as -1."""
     if isinstance(values.dtype, pd.CategoricalDtype) and (codes := values.cat.codes).min() >= 0:
         of_code = categories.find(values.cat.categories)
+        if np.array_equal(of_code, np.arange(len(of_code))):
+            return codes.to_numpy()
         if (of_code >= 0).all():
-            return of_code.take(codes.to_numpy())
+            return of_code.astype(np.int32)[codes.to_numpy()]
     found = categories.find(values)
     if partial or (found >= 0).all():
         return found

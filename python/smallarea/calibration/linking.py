@@ -134,12 +134,13 @@ def _require_sizes(size: LinkedTable) -> None:
 
 
 def _warn_of_empty_cells(tables: list[LinkedTable], survey: Survey) -> None:
-    parts, is_weighted = [], survey.weight_values > 0
+    parts = []
     for table in tables:
-        matrix = table.matrix
-        used = matrix if is_weighted.all() else matrix[is_weighted]
-        reached = np.zeros(matrix.shape[1], dtype=bool)
-        reached[used.indices if used.data.all() else used.indices[used.data != 0]] = True
+        # The first records of a large survey mostly reach every cell.
+        for records in (slice(10_000), slice(None)):
+            reached = abs(table.matrix[records]).T @ survey.weight_values[records] > 0
+            if reached.all():
+                break
         wanted = np.nan_to_num(table.targets[:, ~reached]) != 0
         if wanted.any():
             labels = np.array(table.labels)[~reached][wanted.any(axis=0)]

@@ -16,7 +16,7 @@ from smallarea.runtime.work import Work
 
 #: A replicate meets the tables to this share of the error that it starts from, so that its estimates
 #: are off by about this share of a standard error. With a small pool, full precision costs little.
-REPLICATE_PRECISION, SMALL_POOL = 1e-3, 2_000
+REPLICATE_PRECISION, SMALL_POOL = 5e-3, 2_000
 
 
 @dataclass(frozen=True)
@@ -69,22 +69,22 @@ def solve_replicate(
 ) -> tuple[Records, Solution]:
     """`problem` under other design weights, starting from its own `multipliers`."""
     records, pools = problem.records.reweighted(weights, work), problem.pools
-    replicate = replace(problem, weights=weights)
-
-    def by_pool(values: Floats) -> Floats:
-        return np.bincount(pools.of_record[problem.order], values[problem.order])
+    scale, by_pool = problem.scale_of(weights), problem.by_pool
 
     # The standard deviation of the change in a pool's total weight, as a share of it.
     noise = divide(np.sqrt(by_pool((weights - problem.weights) ** 2)), by_pool(weights), 0.0)
     noise *= by_pool(floats(problem.weights > 0)) > SMALL_POOL
     allowed = REPLICATE_PRECISION * noise[pools.of_area] * problem.linked.size
     found = np.empty_like(multipliers)
-    for chunk in replicate.chunks(remote=False):
+    for chunk in problem.chunks(remote=False):
         levels = list(chunk.targets.levels)
         # A coarser table needs precise children, and gains nothing from loose ones.
         if len(levels) == 1:
             levels[0] = (*levels[0][:2], np.maximum(levels[0][2], allowed[chunk.areas]))
-        targets, start = replace(chunk.targets, levels=levels), multipliers[chunk.areas]
+        targets, start = (
+            replace(chunk.targets, levels=levels, scale=scale[chunk.areas]),
+            multipliers[chunk.areas],
+        )
         refitted = records.kernel(work).refit(targets, start, work.silent())
         found[chunk.areas] = refitted.reshape(start.shape)
-    return records, Solution(found, pools.of_area, replicate.scale)
+    return records, Solution(found, pools.of_area, scale)

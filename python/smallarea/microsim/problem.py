@@ -99,12 +99,16 @@ class Problem:
 
     @cached_property
     def scale(self) -> Floats:
-        """What takes each area's design weights to its size."""
-        sized, pool = (
-            (self.weights * self.record_sizes)[self.order],
-            self.pools.of_record[self.order],
-        )
-        return floats(divide(self.linked.size, np.bincount(pool, sized)[self.pools.of_area], 0.0))
+        return self.scale_of(self.weights)
+
+    def scale_of(self, weights: Floats) -> Floats:
+        """What takes these design weights to each area's size."""
+        sized = self.by_pool(weights * self.record_sizes)
+        return floats(divide(self.linked.size, sized[self.pools.of_area], 0.0))
+
+    def by_pool(self, values: Floats) -> Floats:
+        """The sum of each pool's records, in an order that the survey's rows do not affect."""
+        return floats(np.bincount(self.pools.of_record[self.order], values[self.order]))
 
     def chunks(self, remote: bool, length: int = CHUNK) -> list[Chunk]:
         levels = self.linked.levels

@@ -10,14 +10,15 @@ pub const LANES: usize = 8;
 /// Adding this leaves the nearest whole number in the low bits of the mantissa.
 pub const ROUNDER: f64 = 6_755_399_441_055_744.0;
 
-/// Runs `kernel` with the widest instructions that this processor has. The closure and all that it
-/// calls must be `#[inline(always)]`. `SMALLAREA_SIMD=portable` turns the choice off.
+/// The widest instructions that this processor has. `SMALLAREA_SIMD=portable` turns the choice off.
+pub static ARCH: LazyLock<pulp::Arch> = LazyLock::new(|| match std::env::var("SMALLAREA_SIMD") {
+    Ok(choice) if choice == "portable" => pulp::Arch::Scalar,
+    _ => pulp::Arch::new(),
+});
+
+/// Runs `kernel` with [`ARCH`]. The closure and all that it calls must be `#[inline(always)]`.
 #[inline(always)]
 pub fn vectorized<T>(kernel: impl FnOnce() -> T) -> T {
-    static ARCH: LazyLock<pulp::Arch> = LazyLock::new(|| match std::env::var("SMALLAREA_SIMD") {
-        Ok(choice) if choice == "portable" => pulp::Arch::Scalar,
-        _ => pulp::Arch::new(),
-    });
     ARCH.dispatch(kernel)
 }
 

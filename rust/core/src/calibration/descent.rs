@@ -25,7 +25,9 @@ const MOST_REFRESHES: u32 = 5;
 const MOST_EFFORT: u32 = 14;
 /// Quasi-Newton steps go on while this many of them cut the error to [`HEADWAY`] of what it was.
 const WINDOW: usize = 4;
-const HEADWAY: f64 = 0.15;
+const HEADWAY: f64 = 0.6;
+/// They also end at an error this many times the best.
+const LOST: f64 = 3.0;
 /// As shares of the size: the least error from which to step in single precision, and the least
 /// goal that it can be trusted to meet.
 const FAR: f64 = 2e-5;
@@ -231,7 +233,7 @@ impl<'a> Descent<'a> {
                 .any(|j| self.at[j].abs() >= self.aim.limits[j] && !self.aim.frozen[j]),
         };
         // Tables that disagree send it off course.
-        let is_lost = errors.len() > 3 && errors[errors.len() - 1] > 1.5 * self.best;
+        let is_lost = errors.len() > 3 && errors[errors.len() - 1] > LOST * self.best;
         if slow || is_lost || is_stale || self.refreshes >= MOST_REFRESHES {
             return false;
         }

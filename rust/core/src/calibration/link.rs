@@ -68,9 +68,15 @@ impl Link {
                 (ratios[at], slopes[at]) = self.logistic(ratios[at], Quad::splat(1.0));
             }
         }
+        let (mut lows, mut highs) =
+            ([Quad::splat(self.floor()); TILE], [Quad::splat(self.ratio.1); TILE]);
+        if self.absolute.is_some() {
+            for at in 0..TILE {
+                (lows[at], highs[at]) = self.limits(weights[at], scale);
+            }
+        }
         for at in 0..TILE {
-            let (low, high) = self.limits(weights[at], scale);
-            let held = ratios[at].max(low).min(high);
+            let held = ratios[at].max(lows[at]).min(highs[at]);
             (ratios[at], slopes[at]) =
                 (held * scale, slopes[at].where_equal(held, ratios[at]) * scale);
         }

@@ -17,7 +17,7 @@ pub trait Pack:
     type Number: Copy;
 
     fn splat(value: f64) -> Self;
-    fn times(self, number: Self::Number) -> Self;
+    fn repeat(number: Self::Number) -> Self;
     fn get(&self, lane: usize) -> f64;
     fn set(&mut self, lane: usize, value: f64);
     /// `other` where `self` is NaN.
@@ -76,8 +76,8 @@ macro_rules! pack {
             type Number = $float;
 
             #[inline(always)]
-            fn times(self, number: $float) -> Self {
-                self * Self::new([number; $lanes])
+            fn repeat(number: $float) -> Self {
+                Self::new([number; $lanes])
             }
 
             #[inline(always)]
@@ -164,6 +164,63 @@ pack!(
     /// Eight areas in single precision, for the steps that are far from the answer.
     Rough, [f32; 2 * WIDTH], __m256
 );
+
+/// A way to do a pass's arithmetic. All give the same bits.
+pub trait Instructions<P: Pack>: Copy {
+    #[inline(always)]
+    fn add(self, a: P, b: P) -> P {
+        a + b
+    }
+
+    #[inline(always)]
+    fn mul(self, a: P, b: P) -> P {
+        a * b
+    }
+
+    #[inline(always)]
+    fn clamp(self, value: P, low: P, high: P) -> P {
+        value.max(low).min(high)
+    }
+}
+
+/// Leaves the instructions to the compiler.
+#[derive(Clone, Copy)]
+pub struct Plain;
+
+impl<P: Pack> Instructions<P> for Plain {}
+
+/// In the hottest loops the compiler's own choice, full of shuffles, takes twice as long.
+macro_rules! named_instructions {
+    ($pack:ident, $add:ident, $mul:ident, $max:ident, $min:ident) => {
+        #[cfg(target_arch = "x86_64")]
+        impl Instructions<$pack> for pulp::x86::V3 {
+            #[inline(always)]
+            fn add(self, a: $pack, b: $pack) -> $pack {
+                $pack(self.avx.$add(a.0, b.0))
+            }
+
+            #[inline(always)]
+            fn mul(self, a: $pack, b: $pack) -> $pack {
+                $pack(self.avx.$mul(a.0, b.0))
+            }
+
+            #[inline(always)]
+            fn clamp(self, value: $pack, low: $pack, high: $pack) -> $pack {
+                $pack(self.avx.$min(self.avx.$max(value.0, low.0), high.0))
+            }
+        }
+    };
+}
+named_instructions!(Quad, _mm256_add_pd, _mm256_mul_pd, _mm256_max_pd, _mm256_min_pd);
+named_instructions!(Rough, _mm256_add_ps, _mm256_mul_ps, _mm256_max_ps, _mm256_min_ps);
+
+/// The best [`Instructions`] for both packs, if this processor has any better than [`Plain`].
+pub fn named_instructions() -> Option<impl Instructions<Quad> + Instructions<Rough>> {
+    #[cfg(target_arch = "x86_64")]
+    return pulp::x86::V3::try_new().filter(|_| !matches!(*crate::lanes::ARCH, pulp::Arch::Scalar));
+    #[cfg(not(target_arch = "x86_64"))]
+    None::<Plain>
+}
 
 impl Quad {
     /// `self` in the lanes where `a` equals `b`, and zero in the others.

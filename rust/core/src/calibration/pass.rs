@@ -3,7 +3,9 @@
 use faer::Mat;
 
 use super::link::{Distance, Link, largest};
-use super::packs::{Pack, Quad, Rough, lane_of, side_by_side};
+use super::packs::{
+    Instructions, Pack, Plain, Quad, Rough, WIDTH, lane_of, named_instructions, side_by_side,
+};
 use super::pool::Pool;
 use super::tiles::{TILE, Tile, each, weighted};
 
@@ -79,15 +81,88 @@ impl Pool {
         batch: &Batch,
         mut visit: impl FnMut(usize, Tile, Tile),
     ) {
-        self.tiles.gather(
-            &batch.multipliers,
+        self.sweep_factors::<false>(
+            link,
+            batch,
             #[inline(always)]
-            |tile, predictors| {
-                let (factors, slopes) =
-                    link.factors(&predictors, &self.tile_weights[tile], batch.scale);
+            |tile, factors, slopes| {
                 visit(tile, factors, slopes);
+                factors
             },
         );
+    }
+
+    /// The same, and if it `SCATTERS`, each cell's total under the weights that `visit` returns.
+    #[inline(always)]
+    pub fn sweep_factors<const SCATTERS: bool>(
+        &self,
+        link: &Link,
+        batch: &Batch,
+        mut visit: impl FnMut(usize, Tile, Tile) -> Tile,
+    ) -> Vec<Quad> {
+        let Batch { multipliers, scale } = batch;
+        let is_short: [bool; WIDTH] = std::array::from_fn(|lane| {
+            Route::choose(link, self, multipliers.iter().map(|m| &m[lane]), false) == Route::Short
+        });
+        let (is_linear, scale) = (link.distance == Distance::Linear, *scale);
+        if let Some(with) = named_instructions().filter(|_| is_short == [true; WIDTH]) {
+            if !is_linear {
+                return self.tiles.sweep::<Quad, true, true, SCATTERS>(
+                    with,
+                    multipliers,
+                    #[inline(always)]
+                    move |tile, mut factors| {
+                        factors.iter_mut().for_each(
+                            #[inline(always)]
+                            |factor| *factor = with.mul(*factor, scale),
+                        );
+                        visit(tile, factors, factors)
+                    },
+                );
+            }
+            let (low, high) = (Quad::splat(link.ratio.0), Quad::splat(link.ratio.1));
+            return self.tiles.sweep::<Quad, true, false, SCATTERS>(
+                with,
+                multipliers,
+                #[inline(always)]
+                move |tile, predictors| {
+                    let (mut factors, mut slopes) = (predictors, predictors);
+                    for at in 0..TILE {
+                        let ratio = with.add(predictors[at], Quad::splat(1.0));
+                        let held = with.clamp(ratio, low, high);
+                        (factors[at], slopes[at]) =
+                            (with.mul(held, scale), scale.where_equal(held, ratio));
+                    }
+                    visit(tile, factors, slopes)
+                },
+            );
+        }
+        // An area's bits must not depend on the areas beside it, so those that can multiply do.
+        let products =
+            if is_linear || is_short == [false; WIDTH] { Vec::new() } else { self.products(batch) };
+        self.tiles.sweep::<Quad, true, false, SCATTERS>(
+            Plain,
+            multipliers,
+            #[inline(always)]
+            |tile, predictors| {
+                let (mut factors, mut slopes) =
+                    link.factors(&predictors, &self.tile_weights[tile], scale);
+                if let Some(products) = products.get(tile) {
+                    take_lanes(is_short, products, [&mut factors, &mut slopes]);
+                }
+                visit(tile, factors, slopes)
+            },
+        )
+    }
+
+    /// Raking's factors by the short route.
+    fn products(&self, batch: &Batch) -> Vec<Tile> {
+        let mut products = Vec::with_capacity(self.tiles.count);
+        self.tiles.sweep::<Quad, true, true, false>(Plain, &batch.multipliers, |_, ratios| {
+            products.push(each(|at| ratios[at] * batch.scale));
+            ratios
+        });
+        products
     }
 
     /// The weighted total of each cell in each of `areas`, given its scale and multipliers.
@@ -100,19 +175,25 @@ impl Pool {
     where
         M: IntoIterator<Item = &'a f64>,
     {
-        let (cells, lanes) = (self.patterns.cells, 0..areas.len());
-        if route == Route::Rough {
-            let totals =
-                self.short_totals::<Rough>(link, &Batch::new(cells, areas), self.rough_weights());
-            return lanes.map(|lane| lane_of(&totals, lane)).collect();
+        match (route, named_instructions()) {
+            (Route::General, _) => {
+                let (lanes, batch) = (0..areas.len(), Batch::new(self.patterns.cells, areas));
+                let totals = self.general_totals(link, &batch);
+                lanes.map(|lane| lane_of(&totals, lane)).collect()
+            }
+            (Route::Short, Some(with)) => {
+                self.short_totals::<Quad, M>(with, link, areas, &self.tile_weights)
+            }
+            (Route::Short, None) => {
+                self.short_totals::<Quad, M>(Plain, link, areas, &self.tile_weights)
+            }
+            (Route::Rough, Some(with)) => {
+                self.short_totals::<Rough, M>(with, link, areas, self.rough_weights())
+            }
+            (Route::Rough, None) => {
+                self.short_totals::<Rough, M>(Plain, link, areas, self.rough_weights())
+            }
         }
-        let batch = Batch::new(cells, areas);
-        let totals = if route == Route::Short {
-            self.short_totals(link, &batch, &self.tile_weights)
-        } else {
-            self.general_totals(link, &batch)
-        };
-        lanes.map(|lane| lane_of(&totals, lane)).collect()
     }
 
     fn general_totals(&self, link: &Link, batch: &Batch) -> Vec<Quad> {
@@ -121,36 +202,41 @@ impl Pool {
             #[inline(always)]
             |tile, predictors| {
                 let weights = &self.tile_weights[tile];
-                weighted(link.factors(&predictors, weights, batch.scale).0, weights)
+                weighted(Plain, link.factors(&predictors, weights, batch.scale).0, weights)
             },
         )
     }
 
-    fn short_totals<P: Pack>(
+    fn short_totals<'a, P: Pack, M: IntoIterator<Item = &'a f64>>(
         &self,
+        with: impl Instructions<P>,
         link: &Link,
-        batch: &Batch<P>,
+        areas: impl ExactSizeIterator<Item = (f64, M)>,
         weights: &[[P::Number; TILE]],
-    ) -> Vec<P> {
+    ) -> Vec<Vec<f64>> {
+        let (lanes, batch) = (0..areas.len(), Batch::<P>::new(self.patterns.cells, areas));
         let (low, high) = (P::splat(link.ratio.0), P::splat(link.ratio.1));
-        let totals = match link.distance {
-            Distance::Linear => self.tiles.totals(
+        let mut totals = match link.distance {
+            Distance::Linear => self.tiles.sweep::<P, true, false, true>(
+                with,
                 &batch.multipliers,
                 #[inline(always)]
                 move |tile, mut values| {
                     for value in &mut values {
-                        *value = (*value + P::splat(1.0)).max(low).min(high);
+                        *value = with.clamp(with.add(*value, P::splat(1.0)), low, high);
                     }
-                    weighted(values, &weights[tile])
+                    weighted(with, values, &weights[tile])
                 },
             ),
-            _ => self.tiles.exponential_totals(
+            _ => self.tiles.sweep::<P, true, true, true>(
+                with,
                 &batch.multipliers,
                 #[inline(always)]
-                move |tile, ratios| weighted(ratios, &weights[tile]),
+                move |tile, ratios| weighted(with, ratios, &weights[tile]),
             ),
         };
-        totals.into_iter().map(|total| total * batch.scale).collect()
+        totals.iter_mut().for_each(|total| *total = *total * batch.scale);
+        lanes.map(|lane| lane_of(&totals, lane)).collect()
     }
 
     /// The Hessian of each of the batch's first `lanes` areas, with `damping` times the one at the
@@ -177,5 +263,13 @@ impl Pool {
             },
         );
         self.cross_products(masses.as_flattened(), lanes)
+    }
+}
+
+/// Copies the `wanted` lanes of `from` into both tiles.
+#[inline(never)]
+fn take_lanes(wanted: [bool; WIDTH], from: &Tile, to: [&mut Tile; 2]) {
+    for (to, from) in to.into_iter().flat_map(|tile| tile.iter_mut().zip(from)) {
+        (0..WIDTH).filter(|&lane| wanted[lane]).for_each(|lane| to[lane] = from[lane]);
     }
 }

@@ -100,7 +100,7 @@ impl Patterns {
         for (key, record) in sorted(records, ranges[0].len(), codes_of) {
             let own = codes_of(record as usize);
             if !(collapse
-                && last.is_some_and(|(before, codes): (u64, &[u32])| {
+                && last.is_some_and(|(before, codes): (u32, &[u32])| {
                     before == key && codes.iter().eq(own)
                 }))
             {
@@ -222,21 +222,22 @@ fn sorted<'a>(
     records: usize,
     first_parts: usize,
     codes_of: impl Fn(usize) -> &'a [u32],
-) -> Vec<(u64, u32)> {
+) -> impl Iterator<Item = (u32, u32)> {
     let mut counts = vec![0; first_parts];
     (0..records).for_each(|record| counts[codes_of(record)[0] as usize] += 1);
     let runs = running_sums(&counts);
-    let (mut next, mut sorted) = (runs.clone(), vec![(0, 0); records]);
+    let (mut next, mut sorted) = (runs.clone(), vec![0; records]);
     for record in 0..records {
         let codes = codes_of(record);
-        let key = (codes.len() as u64) << 48 | mix(codes.iter().map(|&code| code.into())) >> 16;
-        sorted[next[codes[0] as usize]] = (key, record as u32);
+        let key =
+            (codes.len().min(63) as u64) << 26 | mix(codes.iter().map(|&code| code.into())) >> 38;
+        sorted[next[codes[0] as usize]] = key << 32 | record as u64;
         next[codes[0] as usize] += 1;
     }
     for run in runs.windows(2) {
-        sorted[run[0]..run[1]].sort_by_key(|pair| pair.0);
+        sorted[run[0]..run[1]].sort_unstable();
     }
-    sorted
+    sorted.into_iter().map(|word: u64| ((word >> 32) as u32, word as u32))
 }
 
 /// Adds a block's distinct pieces to `parts`, in sorted order, and returns each code's part.

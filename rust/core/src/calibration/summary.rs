@@ -2,7 +2,7 @@
 
 use rayon::prelude::*;
 
-use super::packs::{Pack, Quad, WIDTH};
+use super::packs::{Pack, Plain, Quad, WIDTH};
 use super::pass::Batch;
 use super::pool::{Calibrator, Pool};
 use super::tiles::{TILE, sum, weighted};
@@ -61,17 +61,23 @@ impl Calibrator {
         for areas in alike.flat_map(|alike| alike.chunks(WIDTH)) {
             let pool = &self.pools[solution.pool[areas[0]] as usize];
             let batch = solution.batch(self.cells(), areas.iter().copied());
-            let mut factors = Vec::with_capacity(pool.tiles.count);
+            let mut by_lane = vec![Vec::with_capacity(pool.tiles.slots()); areas.len()];
             pool.each_factor(
                 &self.link,
                 &batch,
                 #[inline(always)]
-                |_, tile, _| factors.push(tile),
+                |_, tile, _| {
+                    for (lane, factors) in by_lane.iter_mut().enumerate() {
+                        factors.extend(tile.iter().map(|factor| factor[lane]));
+                    }
+                },
             );
-            for (lane, row) in (0..areas.len()).zip(&mut rows) {
-                for (record, slot) in pool.slots() {
-                    let factor = factors.as_flattened()[slot][lane];
-                    row[record] = self.within_bounds(self.weights[record] * factor);
+            for (by_slot, row) in by_lane.into_iter().zip(&mut rows) {
+                let factors: Vec<f64> =
+                    pool.tiles.slot_of_pattern.iter().map(|&slot| by_slot[slot as usize]).collect();
+                for (&record, &pattern) in pool.records.iter().zip(&pool.patterns.of_record) {
+                    row[record] =
+                        self.within_bounds(self.weights[record] * factors[pattern as usize]);
                 }
             }
         }
@@ -174,12 +180,12 @@ impl Calibrator {
     ) -> (Vec<Quad>, [Quad; 4]) {
         let (mut least, mut most) = (Quad::splat(f64::MAX), Quad::splat(f64::MIN));
         let (mut total, mut squares) = (Quad::zero(), Quad::zero());
-        let totals = pool.tiles.totals(
-            &batch.multipliers,
+        let totals = pool.sweep_factors::<true>(
+            &self.link,
+            batch,
             #[inline(always)]
-            |tile, predictors| {
+            |tile, factors, _| {
                 let (design, spreads) = (&pool.tile_weights[tile], &spreads[tile]);
-                let factors = self.link.factors(&predictors, design, batch.scale).0;
                 let (mut lowest, mut highest, mut sum_of_squares) = (least, most, squares);
                 for (&factor, &(square, low, high)) in factors.iter().zip(spreads) {
                     sum_of_squares += factor * factor * square;
@@ -189,8 +195,8 @@ impl Calibrator {
                 least.replace_by(lowest);
                 most.replace_by(highest);
                 squares = sum_of_squares;
-                let weights = weighted(factors, design);
-                total += sum(&weights);
+                let weights = weighted(Plain, factors, design);
+                total += sum(Plain, &weights);
                 weights
             },
         );

@@ -3,7 +3,7 @@
 //! Patterns with the same number of parts are taken eight at a time, so that a tile's values stay
 //! in registers and every loop is predictable. A pattern's place in the tiles is its *slot*.
 
-use super::packs::{Pack, Quad, WIDTH};
+use super::packs::{Instructions, Pack, Plain, Quad, WIDTH};
 use super::patterns::Patterns;
 use crate::lanes::{exp, vectorized};
 use crate::rows::Rows;
@@ -155,6 +155,7 @@ impl Tiles {
     #[inline(always)]
     pub fn gather(&self, coefficients: &[Quad], mut visit: impl FnMut(usize, Tile)) {
         self.sweep::<_, true, false, false>(
+            Plain,
             coefficients,
             #[inline(always)]
             |tile, values| {
@@ -168,6 +169,7 @@ impl Tiles {
     #[inline(always)]
     pub fn scatter(&self, mut weights: impl FnMut(usize) -> Tile) -> Vec<Quad> {
         self.sweep::<_, false, false, true>(
+            Plain,
             &[],
             #[inline(always)]
             |tile, _| weights(tile),
@@ -176,34 +178,27 @@ impl Tiles {
 
     /// Gathers and scatters in one pass.
     #[inline(always)]
-    pub fn totals<P: Pack>(
+    pub fn totals(
         &self,
-        coefficients: &[P],
-        weights: impl FnMut(usize, Tile<P>) -> Tile<P>,
-    ) -> Vec<P> {
-        self.sweep::<_, true, false, true>(coefficients, weights)
+        coefficients: &[Quad],
+        weights: impl FnMut(usize, Tile) -> Tile,
+    ) -> Vec<Quad> {
+        self.sweep::<_, true, false, true>(Plain, coefficients, weights)
     }
 
-    /// The same with the products' exponentials, which are taken once a part. Not for amounts.
+    /// Any of those. If it `MULTIPLIES`, `visit` gets the products' exponentials, which are taken
+    /// once a part. That does not work for amounts.
     #[inline(always)]
-    pub fn exponential_totals<P: Pack>(
+    pub fn sweep<P: Pack, const GATHERS: bool, const MULTIPLIES: bool, const SCATTERS: bool>(
         &self,
-        coefficients: &[P],
-        weights: impl FnMut(usize, Tile<P>) -> Tile<P>,
-    ) -> Vec<P> {
-        self.sweep::<_, true, true, true>(coefficients, weights)
-    }
-
-    #[inline(always)]
-    fn sweep<P: Pack, const GATHERS: bool, const MULTIPLIES: bool, const SCATTERS: bool>(
-        &self,
+        with: impl Instructions<P>,
         coefficients: &[P],
         mut visit: impl FnMut(usize, Tile<P>) -> Tile<P>,
     ) -> Vec<P> {
         vectorized(
             #[inline(always)]
             || {
-                let mut parts = self.spread::<P, GATHERS, MULTIPLIES>(coefficients);
+                let mut parts = self.spread::<P, GATHERS, MULTIPLIES>(with, coefficients);
                 // With a power of two of them, a mask takes the place of every bounds check.
                 let mask = self.parts.len().next_power_of_two() - 1;
                 let parts = &mut parts[..=mask];
@@ -225,15 +220,18 @@ impl Tiles {
                                 for at in 0..TILE {
                                     let part = parts[codes[at] as usize & mask].value;
                                     values[at] = if MULTIPLIES {
-                                        values[at] * part
+                                        with.mul(values[at], part)
                                     } else {
-                                        values[at] + part
+                                        with.add(values[at], part)
                                     };
                                 }
                             }
                             for (amounts, &cell) in amounts.iter().zip(amount_cells) {
                                 for at in 0..TILE {
-                                    values[at] += coefficients[cell] * amounts[at];
+                                    values[at] = with.add(
+                                        values[at],
+                                        with.mul(coefficients[cell], P::splat(amounts[at])),
+                                    );
                                 }
                             }
                         }
@@ -241,13 +239,17 @@ impl Tiles {
                         if SCATTERS {
                             for codes in codes {
                                 for at in 0..TILE {
-                                    parts[codes[at] as usize & mask].sum += weights[at];
+                                    let sum = &mut parts[codes[at] as usize & mask].sum;
+                                    *sum = with.add(*sum, weights[at]);
                                 }
                             }
                             for (amounts, &cell) in amounts.iter().zip(amount_cells) {
-                                totals[cell] += sum(&each(|at| weights[at] * amounts[at]));
+                                totals[cell] += sum(
+                                    with,
+                                    &each(|at| with.mul(weights[at], P::splat(amounts[at]))),
+                                );
                             }
-                            shared_sum += sum(&weights);
+                            shared_sum = with.add(shared_sum, sum(with, &weights));
                         }
                     }
                     parts[group.shared].sum += shared_sum;
@@ -256,7 +258,8 @@ impl Tiles {
                 if SCATTERS {
                     for (row, part) in self.parts.iter().zip(parts) {
                         for &(cell, value) in row {
-                            totals[cell as usize] += part.sum * value;
+                            let total = &mut totals[cell as usize];
+                            *total = with.add(*total, with.mul(part.sum, P::splat(value)));
                         }
                     }
                 }
@@ -269,6 +272,7 @@ impl Tiles {
     #[inline(always)]
     fn spread<P: Pack, const GATHERS: bool, const MULTIPLIES: bool>(
         &self,
+        with: impl Instructions<P>,
         coefficients: &[P],
     ) -> Vec<PartState<P>> {
         let mut parts = vec![
@@ -279,7 +283,8 @@ impl Tiles {
             for (part, row) in parts.iter_mut().zip(self.parts.iter()) {
                 let mut product = P::zero();
                 for &(cell, value) in row {
-                    product += coefficients[cell as usize] * value;
+                    product =
+                        with.add(product, with.mul(coefficients[cell as usize], P::splat(value)));
                 }
                 part.value = product;
             }
@@ -311,16 +316,21 @@ pub fn each<P: Pack>(mut value: impl FnMut(usize) -> P) -> Tile<P> {
 }
 
 #[inline(always)]
-pub fn weighted<P: Pack>(tile: Tile<P>, weights: &[P::Number; TILE]) -> Tile<P> {
+pub fn weighted<P: Pack>(
+    with: impl Instructions<P>,
+    tile: Tile<P>,
+    weights: &[P::Number; TILE],
+) -> Tile<P> {
     each(
         #[inline(always)]
-        |at| tile[at].times(weights[at]),
+        |at| with.mul(tile[at], P::repeat(weights[at])),
     )
 }
 
 #[inline(always)]
-pub fn sum<P: Pack>(tile: &Tile<P>) -> P {
-    ((tile[0] + tile[1]) + (tile[2] + tile[3])) + ((tile[4] + tile[5]) + (tile[6] + tile[7]))
+pub fn sum<P: Pack>(with: impl Instructions<P>, tile: &Tile<P>) -> P {
+    let first = with.add(with.add(tile[0], tile[1]), with.add(tile[2], tile[3]));
+    with.add(first, with.add(with.add(tile[4], tile[5]), with.add(tile[6], tile[7])))
 }
 
 /// Applies `function` to every number, in a loop that the compiler vectorises as long as it
