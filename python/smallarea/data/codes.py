@@ -41,7 +41,8 @@ def text_of(label: Any) -> str:
     """
     if isinstance(label, float | np.floating) and float(label).is_integer():
         return str(int(label))
-    return _WHOLE.sub(r"\1", str(label).strip())
+    text = str(label).strip()
+    return whole[1] if (whole := _WHOLE.match(text)) else text
 
 
 def loosely(text: str) -> str:
@@ -54,7 +55,7 @@ def _texts(labels: pd.Index) -> pd.Index:
         labels = labels.astype(np.int64)
     if pd.api.types.is_integer_dtype(labels):
         return pd.Index(list(map(str, labels.tolist())), dtype=object)
-    plain = [x.strip() if type(x) is str and "." not in x else text_of(x) for x in labels.tolist()]
+    plain = [x.strip() if type(x) is str and ".0" not in x else text_of(x) for x in labels.tolist()]
     return pd.Index(plain, dtype=object)
 
 

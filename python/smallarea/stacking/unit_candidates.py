@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from smallarea.indicators.kinds import Indicator, Mean, Poverty, Share, Total
 from smallarea.indicators.lines import OfMedian
 from smallarea.results.estimates import Estimates
 from smallarea.runtime.arrays import Flags, Floats, divide
-from smallarea.runtime.errors import listing
+from smallarea.runtime.errors import listing, one_or_more
 from smallarea.runtime.groups import sums_by
 from smallarea.runtime.methods import Fit
 from smallarea.stacking.candidates import Candidate, Question, renamed, step
@@ -97,7 +97,7 @@ def _read(
     settings: dict[str, Any],
 ) -> tuple[pd.DataFrame, Codes, Any]:
     """The census's columns that may be of use, its areas, and each row's."""
-    survey, levels = records.source, [c for c in _levels(settings) if c != "all"]
+    survey, levels = records.source, [c for c in one_or_more(settings["levels"]) if c != "all"]
     codes = [*levels, *filter(None, [survey.psu])]
     opened = Census.open(source, str(survey.area), count=settings["count"], codes=codes)
     read = [c for each in indicators for c in [*each.columns, each.size] if c and c != response]
@@ -107,11 +107,6 @@ def _read(
     wanted = [*dict.fromkeys(filter(None, (find_column(held, c) for c in names if c != response)))]
     frame, position = opened.records(wanted)
     return frame[wanted], opened.areas, position.astype(np.intp)
-
-
-def _levels(settings: dict[str, Any]) -> list[str]:
-    levels = settings["levels"]
-    return [] if levels is None else [levels] if isinstance(levels, str) else list(levels)
 
 
 def _shared(response: str, records: Records, census: pd.DataFrame, settings: Any) -> list[str]:
@@ -169,6 +164,7 @@ class _Models:
     records: Records
     census: pd.DataFrame
     settings: dict[str, Any]
+    _outcomes: list[tuple[Floats, Records]] = field(default_factory=list)
 
     def scored_by(self, indicator: Indicator) -> Indicator:
         """A mean over units: the indicator's own, or for one such as a quantile the response's."""
@@ -235,11 +231,18 @@ class _Models:
                 values = vars(replace(each, size=None).measures(self.records.frame)[0])["numerator"]
                 kind = Total if type(each) is Total else Mean
                 own = [kind(OUTCOME, name=each.label, size=each.size)]
-                records = self.records.assign(**{OUTCOME: values})
-                fits.append(self._step("nested_error", options, records, own, kept))
+                fits.append(self._step("nested_error", options, self._with(values), own, kept))
             return lambda: [fit() for fit in fits]
 
         return Candidate(name, "nested_error", description, prepare, serves)
+
+    def _with(self, outcome: Floats) -> Records:
+        """The same records for the same outcome, so that the linear models share their surveys."""
+        for values, records in self._outcomes:
+            if np.array_equal(values, outcome):
+                return records
+        self._outcomes.append((outcome, self.records.assign(**{OUTCOME: outcome})))
+        return self._outcomes[-1][1]
 
     def _step(
         self, method: str, options: Any, records: Records, wanted: Sequence[Indicator], kept: Any
