@@ -2,10 +2,12 @@
 
 use rayon::prelude::*;
 
+use super::packs::{Pack, Plain, Quad, WIDTH};
 use super::pass::Batch;
 use super::pool::{Calibrator, Pool};
+use super::tiles::{TILE, sum, weighted};
 use crate::error::ensure;
-use crate::lanes::{LANES, Lanes, vectorized};
+use crate::lanes::vectorized;
 use crate::rows::Entry;
 use crate::{Control, Result};
 
@@ -56,25 +58,26 @@ impl Calibrator {
         let mut weights = vec![0.0; areas.len() * records];
         let mut rows = weights.chunks_mut(records.max(1));
         let alike = areas.chunk_by(|&a, &b| solution.pool[a] == solution.pool[b]);
-        for areas in alike.flat_map(|alike| alike.chunks(LANES)) {
+        for areas in alike.flat_map(|alike| alike.chunks(WIDTH)) {
             let pool = &self.pools[solution.pool[areas[0]] as usize];
             let batch = solution.batch(self.cells(), areas.iter().copied());
-            let mut factors = vec![Lanes::ZERO; pool.weights.len()];
-            vectorized(
+            let mut by_lane = vec![Vec::with_capacity(pool.tiles.slots()); areas.len()];
+            pool.each_factor(
+                &self.link,
+                &batch,
                 #[inline(always)]
-                || {
-                    pool.each_factor(
-                        &self.link,
-                        &batch,
-                        #[inline(always)]
-                        |pattern, factor, _| factors[pattern] = factor,
-                    )
+                |_, tile, _| {
+                    for (lane, factors) in by_lane.iter_mut().enumerate() {
+                        factors.extend(tile.iter().map(|factor| factor[lane]));
+                    }
                 },
             );
-            for (lane, row) in (0..areas.len()).zip(&mut rows) {
+            for (by_slot, row) in by_lane.into_iter().zip(&mut rows) {
+                let factors: Vec<f64> =
+                    pool.tiles.slot_of_pattern.iter().map(|&slot| by_slot[slot as usize]).collect();
                 for (&record, &pattern) in pool.records.iter().zip(&pool.patterns.of_record) {
-                    row[record] = self
-                        .within_bounds(self.weights[record] * factors[pattern as usize].0[lane]);
+                    row[record] =
+                        self.within_bounds(self.weights[record] * factors[pattern as usize]);
                 }
             }
         }
@@ -120,7 +123,7 @@ impl Calibrator {
         let mut order: Vec<usize> = (0..solution.pool.len()).collect();
         order.sort_by_key(|&area| solution.pool[area]);
         let alike = order.chunk_by(|&a, &b| solution.pool[a] == solution.pool[b]);
-        let passes: Vec<&[usize]> = alike.flat_map(|alike| alike.chunks(LANES)).collect();
+        let passes: Vec<&[usize]> = alike.flat_map(|alike| alike.chunks(WIDTH)).collect();
         let results: Vec<_> = passes
             .par_iter()
             .map(|areas| {
@@ -138,8 +141,8 @@ impl Calibrator {
         for (areas, (totals, weights)) in passes.into_iter().zip(results) {
             for (lane, &area) in areas.iter().enumerate() {
                 let row = &mut summary.totals[area * totals.len()..];
-                row.iter_mut().zip(&totals).for_each(|(to, from)| *to = from.0[lane]);
-                let [sum, squares, least, most] = weights.map(|value| value.0[lane]);
+                row.iter_mut().zip(&totals).for_each(|(to, from)| *to = from[lane]);
+                let [sum, squares, least, most] = weights.map(|value| value[lane]);
                 if solution.scale[area] > 0.0 {
                     summary.weights[area] =
                         [sum, squares, self.within_bounds(least), self.within_bounds(most)];
@@ -157,10 +160,11 @@ impl Calibrator {
         }
     }
 
-    fn spreads(&self, pool: &Pool) -> Vec<Spread> {
-        let mut spreads = vec![(0.0, f64::INFINITY, 0.0_f64); pool.weights.len()];
-        for (&record, &pattern) in pool.records.iter().zip(&pool.patterns.of_record) {
-            let (weight, spread) = (self.weights[record], &mut spreads[pattern as usize]);
+    /// By slot. One without a weight has NaN for its least and greatest.
+    fn spreads(&self, pool: &Pool) -> Vec<[Spread; TILE]> {
+        let mut spreads = vec![[(0.0, f64::NAN, f64::NAN); TILE]; pool.tiles.count];
+        for (record, slot) in pool.slots() {
+            let (weight, spread) = (self.weights[record], &mut spreads.as_flattened_mut()[slot]);
             if weight > 0.0 {
                 *spread = (spread.0 + weight * weight, spread.1.min(weight), spread.2.max(weight));
             }
@@ -171,37 +175,31 @@ impl Calibrator {
     fn summarize_batch(
         &self,
         pool: &Pool,
-        spreads: &[Spread],
+        spreads: &[[Spread; TILE]],
         batch: &Batch,
-    ) -> (Vec<Lanes>, [Lanes; 4]) {
-        vectorized(
+    ) -> (Vec<Quad>, [Quad; 4]) {
+        let (mut least, mut most) = (Quad::splat(f64::MAX), Quad::splat(f64::MIN));
+        let (mut total, mut squares) = (Quad::zero(), Quad::zero());
+        let totals = pool.sweep_factors::<true>(
+            &self.link,
+            batch,
             #[inline(always)]
-            || {
-                let mut by_part = vec![Lanes::ZERO; pool.patterns.parts.len()];
-                let (mut least, mut most) = (Lanes::splat(f64::MAX), Lanes::splat(f64::MIN));
-                let mut squares = Lanes::ZERO;
-                pool.each_factor(
-                    &self.link,
-                    batch,
-                    #[inline(always)]
-                    |pattern, factor, _| {
-                        let (square, low, high) = spreads[pattern];
-                        if high > 0.0 {
-                            pool.patterns.scatter(
-                                pattern,
-                                factor * pool.weights[pattern],
-                                &mut by_part,
-                            );
-                            squares += factor * factor * square;
-                            least = least.min((factor * low).min(factor * high));
-                            most = most.max((factor * low).max(factor * high));
-                        }
-                    },
-                );
-                let first = &by_part[pool.patterns.blocks[0].parts.clone()];
-                let sum = first.iter().fold(Lanes::ZERO, |sum, &part| sum + part);
-                (pool.patterns.collect(&by_part), [sum, squares, least, most])
+            |tile, factors, _| {
+                let (design, spreads) = (&pool.tile_weights[tile], &spreads[tile]);
+                let (mut lowest, mut highest, mut sum_of_squares) = (least, most, squares);
+                for (&factor, &(square, low, high)) in factors.iter().zip(spreads) {
+                    sum_of_squares += factor * factor * square;
+                    lowest = (factor * low).min(factor * high).min(lowest);
+                    highest = (factor * low).max(factor * high).max(highest);
+                }
+                least.replace_by(lowest);
+                most.replace_by(highest);
+                squares = sum_of_squares;
+                let weights = weighted(Plain, factors, design);
+                total += sum(Plain, &weights);
+                weights
             },
-        )
+        );
+        (totals, [total, squares, least, most])
     }
 }
