@@ -250,8 +250,8 @@ fn look_up(
     let mut values = [0; BLOCK];
     for ((cell, supplied), codes) in cells.iter().zip(supplied).zip(&outlook.counts.codes_of_cell) {
         let now = pick(supplied, cell.least, &table[cell.start..][..cell.spread]);
-        for lane in 0..BLOCK {
-            values[lane] += i32::from(now.0[lane]);
+        for (value, now) in values.iter_mut().zip(&now.0) {
+            *value += i32::from(*now);
         }
         for (gain, start) in gains[codes.clone()].iter_mut().zip(cell.start + 1..) {
             *gain = pick(supplied, cell.least, &table[start..][..cell.spread]);
