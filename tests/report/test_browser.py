@@ -15,9 +15,7 @@ from smallarea.report import style
 from support import places, reference
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
-pytestmark = [
-    pytest.mark.skipif(CHROMIUM is None, reason="chromium is not installed"),
-]
+pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="chromium is not installed")
 #: In milliseconds. Playwright's own half minute is too little on a busy machine.
 PATIENCE = 300_000
 
