@@ -10,17 +10,28 @@ use faer::Mat;
 use super::aim::Aim;
 use super::link::largest;
 use super::newton::boxed_step;
-use crate::dense::{Factor, add_scaled, dot, product};
+use super::shared::Shared;
+use crate::dense::{Factor, add_scaled, dot};
+use crate::lanes::vectorized;
 
 const MOST_STEPS: u32 = 400;
 const MOST_TRIALS: u32 = 40;
 /// Steps without a new best after which a search at the limit of precision gives up.
 const PATIENCE: u32 = 6;
 /// Fresh Hessians after which an area is taken to need one at every step.
-const MOST_REFRESHES: u32 = 3;
+const MOST_REFRESHES: u32 = 5;
+/// The effort after which a search that is not patient gives up. A Hessian counts one, and more if
+/// its step had to be cut short.
+const MOST_EFFORT: u32 = 14;
 /// Quasi-Newton steps go on while this many of them cut the error to [`HEADWAY`] of what it was.
 const WINDOW: usize = 4;
-const HEADWAY: f64 = 0.15;
+const HEADWAY: f64 = 0.6;
+/// They also end at an error this many times the best.
+const LOST: f64 = 3.0;
+/// As shares of the size: the least error from which to step in single precision, and the least
+/// goal that it can be trusted to meet.
+const FAR: f64 = 2e-5;
+const ROUGH_GOAL: f64 = 4e-7;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Need {
@@ -29,14 +40,8 @@ pub enum Need {
     Nothing,
 }
 
-/// A stand-in for the inverse Hessian that costs no pass.
-pub struct Shared<'a> {
-    pub inverse_correlation: &'a Mat<f64>,
-    /// Guesses the Hessian's diagonal from a cell and its present total.
-    pub diagonal: Box<dyn Fn(usize, f64) -> f64 + Send + 'a>,
-}
-
-enum Metric<'a> {
+/// What stands in for the inverse Hessian between Newton's steps.
+pub enum Metric<'a> {
     Shared(Shared<'a>),
     Own(Factor),
     None,
@@ -73,11 +78,15 @@ pub struct Descent<'a> {
     steps: u32,
     idle: u32,
     refreshes: u32,
+    effort: u32,
+    gave_up: bool,
+    /// Whether single precision has been of no use.
+    needs_digits: bool,
 }
 
 impl<'a> Descent<'a> {
-    /// Without a `shared` metric, every step is Newton's.
-    pub fn new(aim: Aim, start: Vec<f64>, shared: Option<Shared<'a>>) -> Self {
+    /// With no `metric`, every step is Newton's.
+    pub fn new(aim: Aim, start: Vec<f64>, metric: Metric<'a>) -> Self {
         Self {
             aim,
             need: Need::Totals,
@@ -86,19 +95,37 @@ impl<'a> Descent<'a> {
             totals: Vec::new(),
             gradient: Vec::new(),
             line: Line::default(),
-            refreshes: if shared.is_some() { 0 } else { MOST_REFRESHES },
-            metric: shared.map_or(Metric::None, Metric::Shared),
+            refreshes: if matches!(metric, Metric::None) { MOST_REFRESHES } else { 0 },
+            metric,
             memory: Vec::new(),
             errors: Vec::new(),
             best: f64::INFINITY,
             damping: 0.1,
             steps: 0,
             idle: 0,
+            effort: 0,
+            gave_up: false,
+            needs_digits: false,
         }
     }
 
     pub fn need(&self) -> Need {
         self.need
+    }
+
+    pub fn gave_up(&self) -> bool {
+        self.gave_up
+    }
+
+    /// Whether totals in single precision would do. They serve only the first, cheap steps.
+    pub fn is_far(&self) -> bool {
+        let is_far = self.best > FAR * self.aim.size || self.aim.goal > ROUGH_GOAL * self.aim.size;
+        is_far && self.aim.is_fresh && self.effort == 0 && !self.needs_digits
+    }
+
+    /// How much of the Hessian at the design weights to add to the one that is needed.
+    pub fn damping(&self) -> f64 {
+        self.damping * self.errors.last().map_or(1.0, |error| (error / self.aim.size).min(1.0))
     }
 
     /// The multipliers at which the need is to be met.
@@ -112,10 +139,18 @@ impl<'a> Descent<'a> {
     }
 
     /// `totals` may go on beyond the unit's own cells. Returns whether the point was accepted.
-    pub fn tell_totals(&mut self, totals: Vec<f64>) -> bool {
+    pub fn tell_totals(&mut self, totals: Vec<f64>, is_rough: bool) -> bool {
+        if is_rough && (self.line.trials > 2 || !totals.iter().sum::<f64>().is_finite()) {
+            self.needs_digits = true;
+            return false;
+        }
         // Newton's method comes down an exponential by only one a step.
-        let is_wild = self.aim.first_scales && totals[0] > 1e3 * self.aim.size;
-        if self.steps == 0 && is_wild && self.line.trials < MOST_TRIALS {
+        let is_wild = self.steps == 0 && self.aim.first_scales && totals[0] > 1e3 * self.aim.size;
+        if is_wild && !self.aim.is_patient {
+            (self.need, self.gave_up, self.totals) = (Need::Nothing, true, totals);
+            return false;
+        }
+        if is_wild && self.line.trials < MOST_TRIALS {
             self.line.trials += 1;
             self.trial[0] -= libm::log(totals[0] / self.aim.size);
             return false;
@@ -124,6 +159,11 @@ impl<'a> Descent<'a> {
             |j: usize| if self.aim.frozen[j] { 0.0 } else { totals[j] - self.aim.target[j] };
         let gradient: Vec<f64> = (0..self.at.len()).map(misfit).collect();
         let error = self.pressure(&self.trial, &gradient).map(|g| g * g).sum::<f64>().sqrt();
+        let worst = self.pressure(&self.trial, &gradient).fold(0.0, |most, g| g.abs().max(most));
+        if is_rough && self.aim.goal.max(worst) <= ROUGH_GOAL * self.aim.size {
+            self.needs_digits = true;
+            return false;
+        }
         if self.steps > 0 {
             let slope = dot(&gradient, &self.line.direction);
             if error >= 0.7 * self.best && !self.accepts(slope) || error.is_nan() {
@@ -139,26 +179,26 @@ impl<'a> Descent<'a> {
         self.errors.push(error);
         self.steps += 1;
 
-        let worst = self.pressure(&self.at, &self.gradient).fold(0.0, |most, g| g.abs().max(most));
         let noise = 2e-16 * self.aim.size * (4.0 + largest(&self.at).max(self.aim.outside));
-        let stuck = self.idle >= PATIENCE && worst < 1e3 * noise.max(self.aim.goal);
+        let stuck = !is_rough && self.idle >= PATIENCE && worst < 1e3 * noise.max(self.aim.goal);
         if worst <= self.aim.goal.max(noise) || stuck || self.steps > MOST_STEPS {
             self.need = Need::Nothing;
         } else if !self.try_quasi_newton() {
-            self.need = Need::Curvature;
+            self.ask_for_curvature();
         }
         true
     }
 
+    fn ask_for_curvature(&mut self) {
+        self.effort += 1;
+        self.gave_up = !self.aim.is_patient && self.effort > MOST_EFFORT;
+        self.need = if self.gave_up { Need::Nothing } else { Need::Curvature };
+    }
+
     /// `hessian` may go on beyond the unit's own cells.
     pub fn tell_curvature(&mut self, hessian: &Mat<f64>) {
-        let is_free =
-            |&j: &usize| !self.aim.frozen[j] && !self.is_held(j, &self.at, &self.gradient);
-        let free = (0..self.at.len()).filter(is_free).collect();
-        let error = self.errors.last().map_or(1.0, |error| (error / self.aim.size).min(1.0));
-        let damping = self.damping * error;
         let (step, factor) =
-            boxed_step(&self.aim, &self.at, &self.gradient, hessian, damping, free);
+            boxed_step(&self.aim, &self.at, &self.gradient, hessian, self.free().collect());
         self.metric = Metric::Own(factor);
         self.memory.clear();
         self.errors.drain(..self.errors.len() - 1);
@@ -173,6 +213,11 @@ impl<'a> Descent<'a> {
         at[j].abs() >= self.aim.limits[j] && at[j] * gradient[j] < 0.0
     }
 
+    fn free(&self) -> impl Iterator<Item = usize> {
+        (0..self.at.len())
+            .filter(|&j| !self.aim.frozen[j] && !self.is_held(j, &self.at, &self.gradient))
+    }
+
     /// The part of the gradient that a step can still remove.
     fn pressure(&self, at: &[f64], gradient: &[f64]) -> impl Iterator<Item = f64> {
         (0..at.len()).filter(|&j| !self.is_held(j, at, gradient)).map(|j| gradient[j])
@@ -182,15 +227,25 @@ impl<'a> Descent<'a> {
         let errors = &self.errors;
         let slow = errors.len() > WINDOW + 1
             && errors[errors.len() - 1] > HEADWAY * errors[errors.len() - 1 - WINDOW];
-        let touches = |j: usize| !self.aim.frozen[j] && self.at[j].abs() >= self.aim.limits[j];
-        if slow || self.refreshes >= MOST_REFRESHES || (0..self.at.len()).any(touches) {
+        let is_stale = match &self.metric {
+            Metric::Own(factor) => !self.free().eq(factor.kept().iter().copied()),
+            _ => (0..self.at.len())
+                .any(|j| self.at[j].abs() >= self.aim.limits[j] && !self.aim.frozen[j]),
+        };
+        // Tables that disagree send it off course.
+        let is_lost = errors.len() > 3 && errors[errors.len() - 1] > LOST * self.best;
+        if slow || is_lost || is_stale || self.refreshes >= MOST_REFRESHES {
             return false;
         }
-        let direction = self.quasi_newton_direction();
+        let direction = vectorized(
+            #[inline(always)]
+            || self.quasi_newton_direction(),
+        );
         self.room(&direction) > 1.0 && self.set_out(direction, false)
     }
 
     /// The two-loop recursion (Nocedal, 1980).
+    #[inline(always)]
     fn quasi_newton_direction(&self) -> Vec<f64> {
         let mut direction: Vec<f64> = self.gradient.iter().map(|g| -g).collect();
         let mut shares = Vec::with_capacity(self.memory.len());
@@ -201,20 +256,7 @@ impl<'a> Descent<'a> {
         }
         match &self.metric {
             Metric::Own(factor) => factor.solve(&mut direction),
-            Metric::Shared(shared) => {
-                let scale = |j: usize| {
-                    let diagonal = (shared.diagonal)(j, self.totals[j]);
-                    if self.aim.frozen[j] || diagonal <= 0.0 {
-                        0.0
-                    } else {
-                        diagonal.sqrt().recip()
-                    }
-                };
-                let scales: Vec<f64> = (0..direction.len()).map(scale).collect();
-                direction.iter_mut().zip(&scales).for_each(|(d, scale)| *d *= scale);
-                direction = product(shared.inverse_correlation, &direction);
-                direction.iter_mut().zip(&scales).for_each(|(d, scale)| *d *= scale);
-            }
+            Metric::Shared(shared) => shared.solve(&self.aim, &self.totals, &mut direction),
             Metric::None => direction.fill(0.0),
         }
         for ((step, change, curvature), share) in self.memory.iter().zip(shares.iter().rev()) {
@@ -274,7 +316,11 @@ impl<'a> Descent<'a> {
         }
         if line.trials >= MOST_TRIALS {
             self.trial.clone_from(&self.at);
-            self.need = if line.is_newton { Need::Nothing } else { Need::Curvature };
+            if line.is_newton {
+                self.need = Need::Nothing
+            } else {
+                self.ask_for_curvature()
+            }
             return;
         }
         let (short, short_slope) = line.short;
@@ -303,13 +349,16 @@ impl<'a> Descent<'a> {
                 length if length > 1.0 || slope < 0.3 * line.slope => 0.1,
                 _ => 0.5,
             };
+            self.effort += 2 * u32::from(line.length < 0.5);
             self.damping = (self.damping * change).clamp(1e-14, 1e6);
         }
         let step: Vec<f64> = line.direction.iter().map(|d| d * line.length).collect();
         let change: Vec<f64> = gradient.iter().zip(&self.gradient).map(|(a, b)| a - b).collect();
         let curvature = dot(&step, &change);
         // The first step is too long for its average curvature to describe the end of it.
-        if self.steps > 1 && curvature > -1e-8 * line.slope * line.length {
+        let met_wall =
+            (0..step.len()).any(|j| step[j] != 0.0 && self.trial[j].abs() >= self.aim.limits[j]);
+        if self.steps > 1 && !met_wall && curvature > -1e-8 * line.slope * line.length {
             self.memory.push((step, change, curvature));
         }
     }
