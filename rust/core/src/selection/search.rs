@@ -20,6 +20,7 @@ const COLD: f64 = 0.15;
 const PRIORITY: f64 = 1e3;
 /// The miscounts above its goal at which a search keeps half of its patience.
 const NEAR: f64 = 5.0;
+const FAR: f64 = 10.0 * NEAR;
 const RESTARTS: usize = 8;
 /// With less patience than this, a search cannot afford a rebuild.
 const LEAST_TO_REBUILD: usize = 500;
@@ -40,7 +41,10 @@ impl Search<'_> {
         let (mut stale, mut most) = (0, patience);
         if patience >= LEAST_TO_REBUILD {
             stale = self.temper(goal, patience, 0, |search, excess| {
-                ((REBUILD_AFTER.1 as f64 * search.nearness(excess)) as usize).max(REBUILD_AFTER.0)
+                // Easy areas have short runs of bad luck too, but seldom while they are far away.
+                let is_far = excess > FAR * search.usual_cost();
+                let least = if is_far { REBUILD_AFTER.0 } else { LEVEL_AFTER };
+                ((REBUILD_AFTER.1 as f64 * search.nearness(excess)) as usize).max(least)
             })?;
             if self.rebuild_while_it_helps(goal, patience)? {
                 (stale, most) = (0, LEVEL_AFTER);
