@@ -126,7 +126,8 @@ impl Problem<'_> {
             open -= going - unproven;
 
             let growth = match stage.index {
-                0 => 1.0,
+                // Pins are released in the same box. Lone areas have done that already.
+                0 if stage.is_patient || self.targets.levels.len() > 1 => 1.0,
                 _ if stage.is_patient => 4.0,
                 _ => 8.0,
             };
