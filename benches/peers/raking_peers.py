@@ -34,7 +34,7 @@ else:
 
     def rake() -> np.ndarray:
         options = {"max_weight": cap or 1e6, "convergence": {"absolute": 1e-6}}
-        return leafblower.harvest(frame, targets, attach_weights=False, **options)
+        return leafblower.harvest(frame, targets, attach_weights=False, **options)["weights"]
 
 
 times = []

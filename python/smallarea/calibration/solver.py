@@ -99,7 +99,7 @@ def _unsigned(positions: Ints) -> Ints:
 def calibrate_weights(
     matrix: sparse.csr_array, table_of_cell: Ints, totals: Floats, weights: Floats, link: Link
 ) -> tuple[Floats, Floats, bool]:
-    """The calibrated weights, or the closest attainable, their totals, and whether those are met."""
+    """The calibrated weights, or the closest attainable, their totals, and whether they fit."""
     work, pool = Work(), u32([0])
     order, one_pool = np.arange(len(weights), dtype=np.uint32), np.zeros(len(weights), np.uint32)
     kernel = make_calibrator(matrix, table_of_cell, weights, order, one_pool, link, work)

@@ -14,7 +14,7 @@ from smallarea.runtime.checkpoints import Arrays
 from smallarea.runtime.resources import Resources
 from smallarea.runtime.work import Work
 
-#: A replicate meets the tables to this share of the error that it starts from, so that its estimates
+#: A replicate meets the tables to this share of the error that it starts from, so its estimates
 #: are off by about this share of a standard error. With a small pool, full precision costs little.
 REPLICATE_PRECISION, SMALL_POOL = 5e-3, 2_000
 

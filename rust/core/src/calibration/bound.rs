@@ -12,17 +12,14 @@ const ROUNDING: f64 = 1e-14;
 /// A weight that has no bound must be worth nothing: less than this share of the prices' length.
 const WORTHLESS: f64 = 1e-9;
 
+/// Proposes a price for a unit's cell.
+pub type Price<'a> = &'a dyn Fn(&Node, usize) -> f64;
 /// A pattern's worth for a unit of size, and the size that it can add.
 type Offer = (f64, f64);
 
 impl Problem<'_> {
-    /// The bound for `node` and all inside it. `price` proposes a price for a unit's cell.
-    pub fn lower_bound(
-        &self,
-        node: &Node,
-        above: &[f64],
-        price: &dyn Fn(&Node, usize) -> f64,
-    ) -> f64 {
+    /// The bound for `node` and all inside it.
+    pub fn lower_bound(&self, node: &Node, above: &[f64], price: Price) -> f64 {
         let importance = &self.targets.importance[self.cells(node)];
         let mut worth = 0.0;
         let mut prices = vec![0.0; importance.len()];

@@ -7,6 +7,7 @@
 use rayon::prelude::*;
 
 use super::areas::CHUNK;
+use super::bound::Price;
 use super::link::PINNED;
 use super::packs::WIDTH;
 use super::pool::Calibrator;
@@ -206,7 +207,7 @@ impl Problem<'_> {
             |node: &Node, j: usize| most * (60.0 * as_found(node, j) / most).round() / 60.0;
         let unmet_only =
             |node: &Node, j: usize| if self.own_error(node).1 { 0.0 } else { as_found(node, j) };
-        let guesses: [&dyn Fn(&Node, usize) -> f64; 3] = [&as_found, &rounded, &unmet_only];
+        let guesses: [Price; 3] = [&as_found, &rounded, &unmet_only];
         guesses[..2 + usize::from(root.level > 0)].iter().any(|guess| {
             root.bound = root.bound.max(self.lower_bound(root, &[], guess));
             root.bound > 0.0 && error - root.bound <= slack && self.has_its_size(root)
