@@ -176,3 +176,22 @@ def test_what_if_data_cannot_pass_for_a_column_of_the_persons():
 def test_an_indicator_takes_a_variance_or_a_correlation_however_they_are_given():
     with pytest.raises(sa.InputError, match=r"not both, for 'mean\(income\)'"):
         fitted(sa.reweight).estimate(INCOME, icc=0.5, area_variance={"mean(income)": 0.0})
+
+
+def test_replicates_of_a_large_pool_agree_with_fitting_each_from_the_start():
+    rng = np.random.default_rng(3)
+    data = pd.DataFrame(rng.integers(0, 4, (3_000, 3)), columns=list("abc"))
+    data = data.assign(y=data.sum(axis=1) + rng.normal(size=3_000), w=rng.uniform(1, 3, 3_000))
+    columns = {f"r{at}": data["w"] * rng.choice([0.5, 1.5], 3_000) for at in range(4)}
+    counts = {name: rng.multinomial(300, [0.1, 0.2, 0.3, 0.4], 5) for name in "abc"}
+    tables = sa.Constraints(
+        {k: pd.DataFrame(v).reset_index(names="area") for k, v in counts.items()}
+    )
+
+    def estimates(weight, **design):
+        survey = sa.Survey(data.assign(**columns), weight=weight, **design)
+        return sa.reweight(survey, tables).estimate(sa.Mean("y"))
+
+    found = estimates("w", replicates=list(columns), replicate_scale=1.0)
+    gaps = [estimates(name).table["estimate"] - found.table["estimate"] for name in columns]
+    assert_allclose(found.details["mse_parts"]["sampling"], np.square(gaps).sum(axis=0), rtol=0.01)

@@ -76,7 +76,7 @@ def solve_replicate(
     noise *= by_pool(floats(problem.weights > 0)) > SMALL_POOL
     allowed = REPLICATE_PRECISION * noise[pools.of_area] * problem.linked.size
     found = np.empty_like(multipliers)
-    for chunk in problem.chunks(remote=False):
+    for chunk in problem.local_chunks:
         levels = list(chunk.targets.levels)
         # A coarser table needs precise children, and gains nothing from loose ones.
         if len(levels) == 1:

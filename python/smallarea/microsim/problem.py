@@ -8,6 +8,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from smallarea import _core
 from smallarea.calibration.linking import Linked, link
@@ -108,7 +109,19 @@ class Problem:
 
     def by_pool(self, values: Floats) -> Floats:
         """The sum of each pool's records, in an order that the survey's rows do not affect."""
-        return floats(np.bincount(self.pools.of_record[self.order], values[self.order]))
+        return floats(self._members @ values)
+
+    @cached_property
+    def _members(self) -> sparse.csr_array:
+        pool = self.pools.of_record[self.order]
+        ends = np.append(0, np.cumsum(np.bincount(pool)))
+        records = self.order[np.argsort(pool, kind="stable")]
+        return sparse.csr_array((np.ones(len(pool)), records, ends), (len(ends) - 1, len(pool)))
+
+    @cached_property
+    def local_chunks(self) -> list[Chunk]:
+        """Kept for the replicates, which all cut the problem alike."""
+        return self.chunks(remote=False)
 
     def chunks(self, remote: bool, length: int = CHUNK) -> list[Chunk]:
         levels = self.linked.levels
