@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from smallarea.calibration.tables import LinkedTable, link_table
+from smallarea.calibration.tables import LinkedTable, link_table, one_entry_a_row
 from smallarea.data.constraints import Constraints
 from smallarea.data.geography import Geography, Level, require_parents
 from smallarea.data.reconcile import Reconciliation
@@ -183,7 +183,7 @@ def _assemble(
 def _side_by_side(matrices: list[sparse.csr_array]) -> sparse.csr_array:
     """As `sparse.hstack`, and much quicker for plain tables, which have one entry a record."""
     records, starts = matrices[0].shape[0], np.cumsum([0, *(m.shape[1] for m in matrices)])
-    rows = np.arange(records + 1, dtype=np.int32)
+    rows = one_entry_a_row(records)
     is_plain = all(np.array_equal(matrix.indptr, rows) for matrix in matrices)
     if not is_plain or records * len(matrices) >= 2**31:
         matrix = sparse.csr_array(sparse.hstack(matrices, "csr"))

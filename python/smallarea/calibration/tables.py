@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -96,8 +97,16 @@ def _numeric_total(
 
 def _one_each(cell: Ints, cells: int) -> sparse.csr_array:
     """A one in each row. They take no memory, as a million records may have many tables."""
-    ones, rows = np.broadcast_to(1.0, len(cell)), np.arange(len(cell) + 1, dtype=np.int32)
-    return sparse.csr_array((ones, cell.astype(np.int32), rows), (len(cell), cells))
+    entries = np.broadcast_to(1.0, len(cell)), cell.astype(np.int32), one_entry_a_row(len(cell))
+    return sparse.csr_array(entries, (len(cell), cells))
+
+
+@lru_cache(maxsize=1)
+def one_entry_a_row(records: int) -> Ints:
+    """The row offsets that all of a survey's plain tables share."""
+    offsets = np.arange(records + 1, dtype=np.int32)
+    offsets.flags.writeable = False
+    return offsets
 
 
 def _counts(

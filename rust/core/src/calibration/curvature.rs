@@ -61,23 +61,9 @@ impl Crossings {
         // A loose part has a run for each number of later parts. So has a block before those.
         let lengths = (0..patterns.len()).map(|pattern| patterns.codes_of(pattern).len());
         let kinds = if patterns.loose.is_empty() { 1 } else { lengths.max().unwrap_or(1) };
-        let each_holder = |visit: &mut dyn FnMut(usize, u32, &[u32])| {
-            let mut codes = Vec::new();
-            for (pattern, &slot) in tiles.slot_of_pattern.iter().enumerate() {
-                let own = patterns.codes_of(pattern);
-                codes.clear();
-                for &at in &order {
-                    if at == loose { codes.extend(&own[at..]) } else { codes.push(own[at]) }
-                }
-                for (at, &part) in codes.iter().enumerate() {
-                    let later = &codes[at + 1..];
-                    visit(part as usize * kinds + later.len().min(kinds - 1), slot, later);
-                }
-            }
-        };
         let (mut words, mut laters) =
             (vec![0; patterns.parts.len() * kinds], vec![0; patterns.parts.len() * kinds]);
-        each_holder(&mut |run, _, later| {
+        each_holder(patterns, &order, kinds, |run, _, later| {
             (words[run], laters[run]) = (words[run] + 1 + later.len(), later.len())
         });
         let mut next = running_sums(&words);
@@ -88,11 +74,11 @@ impl Crossings {
             starts.push(runs.len());
         }
         let mut stream = vec![0; next[words.len()]];
-        each_holder(&mut |run, slot, later| {
-            for &word in [slot].iter().chain(later) {
-                stream[next[run]] = word;
-                next[run] += 1;
-            }
+        each_holder(patterns, &order, kinds, |run, pattern, later| {
+            let to = &mut stream[next[run]..][..=later.len()];
+            to[0] = tiles.slot_of_pattern[pattern];
+            (0..later.len()).for_each(|at| to[at + 1] = later[at]);
+            next[run] += to.len();
         });
 
         let mut by_cell = vec![Vec::new(); patterns.cells];
@@ -203,6 +189,32 @@ impl Crossings {
                     column[other as usize] += sum * value;
                 }
             }
+        }
+    }
+}
+
+/// Calls `visit` for each part of each pattern, with its run, the pattern and its later parts.
+/// `order` lists the blocks, and the loose parts as one more. A part has `kinds` runs.
+fn each_holder(
+    patterns: &Patterns,
+    order: &[usize],
+    kinds: usize,
+    mut visit: impl FnMut(usize, usize, &[u32]),
+) {
+    let (loose, mut reordered) = (patterns.blocks.len(), Vec::new());
+    let is_in_order = kinds == 1 && order.iter().filter(|&&at| at != loose).is_sorted();
+    for pattern in 0..patterns.len() {
+        let mut codes = patterns.codes_of(pattern);
+        if !is_in_order {
+            reordered.clear();
+            for &at in order {
+                if at == loose { reordered.extend(&codes[at..]) } else { reordered.push(codes[at]) }
+            }
+            codes = &reordered;
+        }
+        while let [part, later @ ..] = codes {
+            visit(*part as usize * kinds + later.len().min(kinds - 1), pattern, later);
+            codes = later;
         }
     }
 }

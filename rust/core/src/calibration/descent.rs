@@ -185,8 +185,20 @@ impl<'a> Descent<'a> {
             self.need = Need::Nothing;
         } else if !self.try_quasi_newton() {
             self.ask_for_curvature();
+        } else if self.is_last_step(worst) {
+            // The totals are then taken to be the targets, which they are to within the goal.
+            self.at.clone_from(&self.trial);
+            add_scaled(-1.0, &self.gradient, &mut self.totals);
+            self.need = Need::Nothing;
         }
         true
+    }
+
+    /// Whether a loose goal, as only a replicate has, is a step away at the rate of the last one.
+    fn is_last_step(&self, worst: f64) -> bool {
+        let [.., before, now] = self.errors[..] else { return false };
+        let is_loose = self.aim.goal > ROUGH_GOAL * self.aim.size && self.effort == 0;
+        is_loose && worst * (now / before).max(0.1) <= self.aim.goal
     }
 
     fn ask_for_curvature(&mut self) {
