@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from smallarea import _core
@@ -92,7 +93,7 @@ def make_calibrator(
     return _core.Calibrator(rows, u32(table_of_cell), records, link, work.silent())
 
 
-def _unsigned(positions: Ints) -> Ints:
+def _unsigned(positions: Ints) -> NDArray[np.uint32]:
     return u32(positions.view(np.uint32) if positions.dtype == np.int32 else positions)
 
 
