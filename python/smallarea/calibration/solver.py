@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from smallarea import _core
@@ -92,14 +93,14 @@ def make_calibrator(
     return _core.Calibrator(rows, u32(table_of_cell), records, link, work.silent())
 
 
-def _unsigned(positions: Ints) -> Ints:
+def _unsigned(positions: Ints) -> NDArray[np.uint32]:
     return u32(positions.view(np.uint32) if positions.dtype == np.int32 else positions)
 
 
 def calibrate_weights(
     matrix: sparse.csr_array, table_of_cell: Ints, totals: Floats, weights: Floats, link: Link
 ) -> tuple[Floats, Floats, bool]:
-    """The calibrated weights, or the closest attainable, their totals, and whether those are met."""
+    """The calibrated weights, or the closest attainable, their totals, and whether they fit."""
     work, pool = Work(), u32([0])
     order, one_pool = np.arange(len(weights), dtype=np.uint32), np.zeros(len(weights), np.uint32)
     kernel = make_calibrator(matrix, table_of_cell, weights, order, one_pool, link, work)
