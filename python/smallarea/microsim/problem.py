@@ -8,6 +8,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from smallarea import _core
 from smallarea.calibration.linking import Linked, link
@@ -47,6 +48,12 @@ class Records:
             parts = (self.matrix, self.table_of_cell, self.weights, self.order, self.pool)
             vars(self)["_kernel"] = make_calibrator(*parts, self.link, work)
         return vars(self)["_kernel"]
+
+    def reweighted(self, weights: Floats, work: Work) -> Records:
+        """With other design weights. The kernel's patterns are shared, not found again."""
+        other = replace(self, weights=weights)
+        vars(other)["_kernel"] = self.kernel(work).reweighted(floats(weights))
+        return other
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -93,12 +100,28 @@ class Problem:
 
     @cached_property
     def scale(self) -> Floats:
-        """What takes each area's design weights to its size."""
-        sized, pool = (
-            (self.weights * self.record_sizes)[self.order],
-            self.pools.of_record[self.order],
-        )
-        return floats(divide(self.linked.size, np.bincount(pool, sized)[self.pools.of_area], 0.0))
+        return self.scale_of(self.weights)
+
+    def scale_of(self, weights: Floats) -> Floats:
+        """What takes these design weights to each area's size."""
+        sized = self.by_pool(weights * self.record_sizes)
+        return floats(divide(self.linked.size, sized[self.pools.of_area], 0.0))
+
+    def by_pool(self, values: Floats) -> Floats:
+        """The sum of each pool's records, in an order that the survey's rows do not affect."""
+        return floats(self._members @ values)
+
+    @cached_property
+    def _members(self) -> sparse.csr_array:
+        pool = self.pools.of_record[self.order]
+        ends = np.append(0, np.cumsum(np.bincount(pool)))
+        records = self.order[np.argsort(pool, kind="stable")]
+        return sparse.csr_array((np.ones(len(pool)), records, ends), (len(ends) - 1, len(pool)))
+
+    @cached_property
+    def local_chunks(self) -> list[Chunk]:
+        """Kept for the replicates, which all cut the problem alike."""
+        return self.chunks(remote=False)
 
     def chunks(self, remote: bool, length: int = CHUNK) -> list[Chunk]:
         levels = self.linked.levels

@@ -18,29 +18,44 @@ impl Default for Rows {
     }
 }
 
-impl Rows {
-    /// Takes SciPy's three CSR arrays.
-    ///
+/// SciPy's three CSR arrays, borrowed.
+#[derive(Clone, Copy)]
+pub struct Csr<'a> {
+    offsets: &'a [u32],
+    columns: &'a [u32],
+    values: &'a [f64],
+}
+
+impl<'a> Csr<'a> {
     /// # Errors
     /// If they do not describe a matrix of `width` columns.
-    pub fn from_csr(
-        offsets: &[u32],
-        columns: &[u32],
-        values: &[f64],
+    pub fn new(
+        offsets: &'a [u32],
+        columns: &'a [u32],
+        values: &'a [f64],
         width: usize,
     ) -> Result<Self> {
         let whole = offsets.first() == Some(&0)
             && offsets.is_sorted()
             && offsets.last().is_some_and(|&end| end as usize == columns.len())
             && columns.len() == values.len()
-            && columns.iter().all(|&column| (column as usize) < width);
+            && columns.iter().copied().max().is_none_or(|last| (last as usize) < width);
         ensure(whole, "the arrays are not a CSR matrix")?;
-        Ok(Self {
-            offsets: offsets.iter().map(|&offset| offset as usize).collect(),
-            entries: columns.iter().copied().zip(values.iter().copied()).collect(),
-        })
+        Ok(Self { offsets, columns, values })
     }
 
+    pub fn count(self) -> usize {
+        self.offsets.len() - 1
+    }
+
+    #[inline(always)]
+    pub fn row(self, index: usize) -> impl Iterator<Item = Entry> + 'a {
+        let span = self.offsets[index] as usize..self.offsets[index + 1] as usize;
+        self.columns[span.clone()].iter().copied().zip(self.values[span].iter().copied())
+    }
+}
+
+impl Rows {
     pub fn push(&mut self, row: impl IntoIterator<Item = Entry>) {
         self.entries.extend(row);
         self.offsets.push(self.entries.len());

@@ -1,6 +1,10 @@
 //! From a linear predictor to a weight's ratio, for each distance.
 
-use crate::lanes::{Lanes, exp};
+use std::ops::{Add, Div, Mul};
+
+use super::packs::{Pack, Quad};
+use super::tiles::{TILE, Tile, each, map};
+use crate::lanes::exp;
 
 /// The multiplier of a cell whose target is zero: it switches the cell's records off exactly.
 pub const PINNED: f64 = -1e30;
@@ -41,37 +45,79 @@ impl Link {
                 }
             }
             Distance::Logit => {
-                let (low, high) = self.ratio;
-                let first_odds = (1.0 - low) / (high - 1.0);
                 for (value, slope) in pairs {
-                    let odds = exp(*value) * first_odds;
-                    let rest = 1.0 / (odds + 1.0);
-                    let rise = odds * rest * (high - low);
-                    (*value, *slope) = (rise + low, rise * rest);
+                    (*value, *slope) = self.logistic(exp(*value), 1.0);
                 }
             }
         }
     }
 
-    /// Holds ratios within `limits`, where they lose their slope, and multiplies both by `scale`.
+    /// A tile's weights over their design `weights`, and the derivatives of those. A weight that is
+    /// held at a bound has none.
     #[inline(always)]
-    pub fn bound(values: &mut [f64], slopes: &mut [f64], limits: [&[f64]; 2], scale: &[f64]) {
-        let limits = limits[0].iter().zip(limits[1]).zip(scale);
-        for ((value, slope), ((&low, &high), scale)) in values.iter_mut().zip(slopes).zip(limits) {
-            let raised = if *value > low { *value } else { low };
-            let ratio = if raised < high { raised } else { high };
-            *slope = if ratio == *value { *slope * scale } else { 0.0 };
-            *value = ratio * scale;
+    pub fn factors(&self, predictors: &Tile, weights: &[f64; TILE], scale: Quad) -> (Tile, Tile) {
+        let (mut ratios, mut slopes) = (*predictors, [Quad::splat(1.0); TILE]);
+        if self.distance == Distance::Linear {
+            ratios = each(|at| ratios[at] + 1.0);
+        } else {
+            ratios = map(ratios, exp);
+            slopes = ratios;
         }
+        if self.distance == Distance::Logit {
+            for at in 0..TILE {
+                (ratios[at], slopes[at]) = self.logistic(ratios[at], Quad::splat(1.0));
+            }
+        }
+        let (mut lows, mut highs) =
+            ([Quad::splat(self.floor()); TILE], [Quad::splat(self.ratio.1); TILE]);
+        if self.absolute.is_some() {
+            for at in 0..TILE {
+                (lows[at], highs[at]) = self.limits(weights[at], scale);
+            }
+        }
+        for at in 0..TILE {
+            let held = ratios[at].max(lows[at]).min(highs[at]);
+            (ratios[at], slopes[at]) =
+                (held * scale, slopes[at].where_equal(held, ratios[at]) * scale);
+        }
+        (ratios, slopes)
+    }
+
+    /// The logit distance's ratio and its derivative, from the exponential of the predictor.
+    #[inline(always)]
+    fn logistic<T>(&self, exponential: T, one: T) -> (T, T)
+    where
+        T: Copy + Add<f64, Output = T> + Mul<f64, Output = T> + Mul<Output = T> + Div<Output = T>,
+    {
+        let (low, high) = self.ratio;
+        let odds = exponential * ((1.0 - low) / (high - 1.0));
+        let rest = one / (odds + 1.0);
+        let rise = odds * rest * (high - low);
+        (rise + low, rise * rest)
+    }
+
+    /// The least ratio, whatever the design weight.
+    #[inline(always)]
+    fn floor(&self) -> f64 {
+        if self.distance == Distance::Raking { self.ratio.0.max(0.0) } else { self.ratio.0 }
     }
 
     /// The bounds on the ratio of a record with this design weight, in areas of these scales.
     #[inline(always)]
-    pub fn limits(&self, weight: f64, scale: Lanes) -> (Lanes, Lanes) {
-        let (low, high) = (Lanes::splat(self.ratio.0), Lanes::splat(self.ratio.1));
-        let Some((least, most)) = self.absolute else { return (low, high) };
-        let start = (scale * weight).max(Lanes::splat(1e-100));
-        (low.max(Lanes::splat(least) / start), high.min(Lanes::splat(most) / start))
+    pub fn limits(&self, weight: f64, scale: Quad) -> (Quad, Quad) {
+        let (low, high) = (Quad::splat(self.floor()), Quad::splat(self.ratio.1));
+        let Some((least, most)) = self.absolute.filter(|_| weight > 0.0) else {
+            return (low, high);
+        };
+        let inverse = Quad::splat(1.0) / (scale * weight).max(Quad::splat(1e-100));
+        (low.max(inverse * least), high.min(inverse * most))
+    }
+
+    /// The bounds on a weight that starts from this positive one.
+    #[inline(always)]
+    pub fn range(&self, start: f64) -> (f64, f64) {
+        let (low, high) = (start * self.floor(), start * self.ratio.1);
+        self.absolute.map_or((low, high), |(least, most)| (low.max(least), high.min(most)))
     }
 
     /// The derivative of the ratio where all multipliers are zero.
@@ -97,6 +143,7 @@ impl Link {
 }
 
 /// The largest multiplier that is not pinned, which sets the rounding error of a pass.
-pub fn largest(multipliers: &[f64]) -> f64 {
-    multipliers.iter().filter(|&&m| m != PINNED).fold(0.0, |most, m| m.abs().max(most))
+pub fn largest<'a>(multipliers: impl IntoIterator<Item = &'a f64>) -> f64 {
+    let size = |&m: &f64| if m == PINNED { 0.0 } else { m.abs() };
+    multipliers.into_iter().map(size).fold(0.0, |most, size| if size > most { size } else { most })
 }

@@ -1,292 +1,275 @@
 //! Passes over a pool's patterns, with one area in each lane.
 
-use super::fusion::MOST_BLOCKS;
-use super::link::{Distance, Link, PINNED};
-use super::patterns::Patterns;
-use super::pool::Pool;
-use crate::lanes::{LANES, Lanes, exp, vectorized};
+use faer::Mat;
 
-/// In place of a number of blocks, for patterns that differ in their number of parts.
-const ANY_WIDTH: usize = 0;
+use super::link::{Distance, Link, largest};
+use super::packs::{
+    Instructions, Pack, Plain, Quad, Rough, WIDTH, lane_of, named_instructions, side_by_side,
+};
+use super::pool::Pool;
+use super::tiles::{TILE, Tile, each, weighted};
 
 /// The areas of one pass.
-pub struct Batch {
-    pub multipliers: Vec<Lanes>,
-    pub scale: Lanes,
+pub struct Batch<P = Quad> {
+    pub multipliers: Vec<P>,
+    pub scale: P,
 }
 
-impl Batch {
+impl<P: Pack> Batch<P> {
     /// Takes each area's scale and multipliers. Spare lanes get no weight.
     pub fn new<'a, M>(cells: usize, areas: impl Iterator<Item = (f64, M)>) -> Self
     where
         M: IntoIterator<Item = &'a f64>,
     {
-        let mut batch = Self { multipliers: vec![Lanes::ZERO; cells], scale: Lanes::ZERO };
-        for (lane, (scale, multipliers)) in areas.enumerate() {
-            batch.scale.0[lane] = scale;
-            for (to, &from) in batch.multipliers.iter_mut().zip(multipliers) {
-                to.0[lane] = from;
-            }
-        }
-        batch
+        let mut scale = P::zero();
+        let points = areas.enumerate().map(|(lane, area)| {
+            scale.set(lane, area.0);
+            area.1
+        });
+        Self { multipliers: side_by_side(cells, points), scale }
     }
 }
 
 /// How to compute an area's totals. It depends on that area alone, so that its bits do too.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Route {
-    /// The linear distance: add the parts and clamp.
-    Clamp,
-    /// Raking: exponentiate the parts, not the patterns, and multiply.
-    Product,
     General,
+    /// With no bounds but the ratio's, the linear distance adds the parts and clamps. With none at
+    /// all, raking exponentiates the parts, not the patterns, and multiplies.
+    Short,
+    /// The same in single precision.
+    Rough,
 }
 
 impl Route {
+    /// The quickest that is safe. `is_far` says whether seven digits would do.
     pub fn choose<'a>(
         link: &Link,
         pool: &Pool,
         multipliers: impl Iterator<Item = &'a f64>,
+        is_far: bool,
     ) -> Self {
-        match link.distance {
-            _ if link.absolute.is_some() => Self::General,
-            Distance::Linear => Self::Clamp,
-            Distance::Raking if link.ratio.0 <= 0.0 && link.ratio.1 == f64::INFINITY => {
-                // Factors that are each out of range may still have a moderate product.
-                let moderate = |&m: &f64| m == PINNED || m.abs() * pool.widest_row < 300.0;
-                if { multipliers }.all(moderate) { Self::Product } else { Self::General }
-            }
-            _ => Self::General,
-        }
-    }
-}
-
-#[inline(always)]
-fn exponentials(values: &[Lanes]) -> Vec<Lanes> {
-    let mut flat: Vec<[f64; LANES]> = values.iter().map(|lanes| lanes.0).collect();
-    for value in flat.as_flattened_mut() {
-        *value = exp(*value);
-    }
-    flat.into_iter().map(Lanes).collect()
-}
-
-impl Patterns {
-    /// The product of each part with `coefficients`.
-    #[inline(always)]
-    pub fn spread(&self, coefficients: &[Lanes]) -> Vec<Lanes> {
-        let mut by_part = Vec::with_capacity(self.parts.len());
-        for part in self.parts.iter() {
-            let mut sum = Lanes::ZERO;
-            for &(cell, value) in part {
-                sum += coefficients[cell as usize] * value;
-            }
-            by_part.push(sum);
-        }
-        by_part
-    }
-
-    /// The sum of a pattern's parts.
-    #[inline(always)]
-    pub fn gather(&self, pattern: usize, by_part: &[Lanes]) -> Lanes {
-        let mut sum = Lanes::ZERO;
-        for &part in self.codes_of(pattern) {
-            sum += by_part[part as usize];
-        }
-        sum
-    }
-
-    /// The product of `start` and a pattern's parts.
-    #[inline(always)]
-    fn multiply(&self, pattern: usize, by_part: &[Lanes], start: Lanes) -> Lanes {
-        let mut product = start;
-        for &part in self.codes_of(pattern) {
-            product = product * by_part[part as usize];
-        }
-        product
-    }
-
-    /// Adds `amount` to each of a pattern's parts.
-    #[inline(always)]
-    pub fn scatter(&self, pattern: usize, amount: Lanes, by_part: &mut [Lanes]) {
-        for &part in self.codes_of(pattern) {
-            by_part[part as usize] += amount;
+        let is_unbounded = link.ratio.0 <= 0.0 && link.ratio.1 == f64::INFINITY;
+        // Factors that are each out of range may still have a moderate product.
+        let reach = largest(multipliers) * pool.widest_row;
+        let is_short = match link.distance {
+            _ if link.absolute.is_some() => false,
+            Distance::Linear => true,
+            Distance::Raking => is_unbounded && !pool.tiles.has_amounts() && reach < 300.0,
+            Distance::Logit => false,
+        };
+        let most = if link.distance == Distance::Linear { 600.0 } else { 80.0 };
+        match is_short {
+            true if is_far && reach < most && pool.suits_single_precision => Self::Rough,
+            true => Self::Short,
+            false => Self::General,
         }
     }
 
-    /// The total of each cell, given the weight on each part.
-    #[inline(always)]
-    pub fn collect(&self, by_part: &[Lanes]) -> Vec<Lanes> {
-        let mut totals = vec![Lanes::ZERO; self.cells];
-        for (part, &weight) in self.parts.iter().zip(by_part) {
-            for &(cell, value) in part {
-                totals[cell as usize] += weight * value;
-            }
-        }
-        totals
+    pub fn lanes(self) -> usize {
+        if self == Self::Rough { Rough::LANES } else { Quad::LANES }
     }
 }
 
 impl Pool {
-    /// Calls `visit` with each pattern, its weight over its design weight, and the derivative of
-    /// that with respect to its predictor.
+    /// Calls `visit` with each tile, its weights over their design weights, and the derivatives of
+    /// those with respect to their predictors.
     #[inline(always)]
     pub fn each_factor(
         &self,
         link: &Link,
         batch: &Batch,
-        mut visit: impl FnMut(usize, Lanes, Lanes),
+        mut visit: impl FnMut(usize, Tile, Tile),
     ) {
-        /// Patterns worked on together: few enough to stay in the first-level cache.
-        const RUN: usize = 32;
-        let by_part = self.patterns.spread(&batch.multipliers);
-        let multiplies: [bool; LANES] = std::array::from_fn(|lane| {
-            Route::choose(link, self, batch.multipliers.iter().map(|m| &m.0[lane]))
-                == Route::Product
-        });
-        let factors = if multiplies.contains(&true) { exponentials(&by_part) } else { Vec::new() };
-        let (mut values, mut slopes) = ([[0.0; LANES]; RUN], [[0.0; LANES]; RUN]);
-        let [mut low, mut high] = [link.ratio.0, link.ratio.1].map(|limit| [[limit; LANES]; RUN]);
-        let scale = [batch.scale.0; RUN];
-        for (first, weights) in (0..).step_by(RUN).zip(self.weights.chunks(RUN)) {
-            let patterns = first..first + weights.len();
-            if multiplies.contains(&false) {
-                for (value, pattern) in values.iter_mut().zip(patterns.clone()) {
-                    *value = self.patterns.gather(pattern, &by_part).0;
-                }
-                for (at, &weight) in weights.iter().enumerate().filter(|_| link.absolute.is_some())
-                {
-                    (Lanes(low[at]), Lanes(high[at])) = link.limits(weight, batch.scale);
-                }
-                let (values, slopes) = (values.as_flattened_mut(), slopes.as_flattened_mut());
-                link.apply(values, slopes);
-                Link::bound(
-                    values,
-                    slopes,
-                    [low.as_flattened(), high.as_flattened()],
-                    scale.as_flattened(),
-                );
-            }
-            if !multiplies.contains(&false) {
-                for (value, pattern) in values.iter_mut().zip(patterns.clone()) {
-                    *value = self.patterns.multiply(pattern, &factors, batch.scale).0;
-                }
-                slopes = values;
-            } else if multiplies.contains(&true) {
-                // An area's bits must not depend on the areas beside it.
-                for (at, pattern) in patterns.clone().enumerate() {
-                    let product = self.patterns.multiply(pattern, &factors, batch.scale);
-                    for lane in (0..LANES).filter(|&lane| multiplies[lane]) {
-                        (values[at][lane], slopes[at][lane]) = (product.0[lane], product.0[lane]);
-                    }
-                }
-            }
-            for ((pattern, &value), &slope) in patterns.zip(&values).zip(&slopes) {
-                visit(pattern, Lanes(value), Lanes(slope));
-            }
-        }
-    }
-
-    /// The weighted total of each cell.
-    pub fn totals(&self, link: &Link, batch: &Batch, route: Route) -> Vec<Lanes> {
-        match (route, self.patterns.width()) {
-            (Route::General, _) => self.general_totals(link, batch),
-            (_, Some(1)) => self.unrolled_totals::<1>(link, batch, route),
-            (_, Some(2)) => self.unrolled_totals::<2>(link, batch, route),
-            (_, Some(3)) => self.unrolled_totals::<3>(link, batch, route),
-            (_, Some(4)) => self.unrolled_totals::<4>(link, batch, route),
-            (_, Some(5)) => self.unrolled_totals::<5>(link, batch, route),
-            (_, Some(MOST_BLOCKS)) => self.unrolled_totals::<MOST_BLOCKS>(link, batch, route),
-            _ => self.unrolled_totals::<ANY_WIDTH>(link, batch, route),
-        }
-    }
-
-    fn general_totals(&self, link: &Link, batch: &Batch) -> Vec<Lanes> {
-        let mut sums = vec![Lanes::ZERO; self.patterns.parts.len()];
-        vectorized(
+        self.sweep_factors::<false>(
+            link,
+            batch,
             #[inline(always)]
-            || {
-                self.each_factor(
-                    link,
-                    batch,
-                    #[inline(always)]
-                    |pattern, factor, _| {
-                        self.patterns.scatter(pattern, factor * self.weights[pattern], &mut sums);
-                    },
-                );
-                self.patterns.collect(&sums)
+            |tile, factors, slopes| {
+                visit(tile, factors, slopes);
+                factors
             },
-        )
+        );
     }
 
-    fn unrolled_totals<const BLOCKS: usize>(
+    /// The same, and if it `SCATTERS`, each cell's total under the weights that `visit` returns.
+    #[inline(always)]
+    pub fn sweep_factors<const SCATTERS: bool>(
         &self,
         link: &Link,
         batch: &Batch,
-        route: Route,
-    ) -> Vec<Lanes> {
-        let (low, high) = (Lanes::splat(link.ratio.0), Lanes::splat(link.ratio.1));
-        vectorized(
-            #[inline(always)]
-            || {
-                let mut by_part = self.patterns.spread(&batch.multipliers);
-                let sums = if route == Route::Product {
-                    self.sweep::<BLOCKS>(
-                        &exponentials(&by_part),
-                        #[inline(always)]
-                        |a, b| a * b,
-                        #[inline(always)]
-                        |ratio| ratio,
-                    )
-                } else {
-                    for part in &mut by_part[self.patterns.blocks[0].parts.clone()] {
-                        *part = *part + 1.0;
+        mut visit: impl FnMut(usize, Tile, Tile) -> Tile,
+    ) -> Vec<Quad> {
+        let Batch { multipliers, scale } = batch;
+        let is_short: [bool; WIDTH] = std::array::from_fn(|lane| {
+            Route::choose(link, self, multipliers.iter().map(|m| &m[lane]), false) == Route::Short
+        });
+        let (is_linear, scale) = (link.distance == Distance::Linear, *scale);
+        if let Some(with) = named_instructions().filter(|_| is_short == [true; WIDTH]) {
+            if !is_linear {
+                return self.tiles.sweep::<Quad, true, true, SCATTERS>(
+                    with,
+                    multipliers,
+                    #[inline(always)]
+                    move |tile, mut factors| {
+                        factors.iter_mut().for_each(
+                            #[inline(always)]
+                            |factor| *factor = with.mul(*factor, scale),
+                        );
+                        visit(tile, factors, factors)
+                    },
+                );
+            }
+            let (low, high) = (Quad::splat(link.ratio.0), Quad::splat(link.ratio.1));
+            return self.tiles.sweep::<Quad, true, false, SCATTERS>(
+                with,
+                multipliers,
+                #[inline(always)]
+                move |tile, predictors| {
+                    let (mut factors, mut slopes) = (predictors, predictors);
+                    for at in 0..TILE {
+                        let ratio = with.add(predictors[at], Quad::splat(1.0));
+                        let held = with.clamp(ratio, low, high);
+                        (factors[at], slopes[at]) =
+                            (with.mul(held, scale), scale.where_equal(held, ratio));
                     }
-                    self.sweep::<BLOCKS>(
-                        &by_part,
-                        #[inline(always)]
-                        |a, b| a + b,
-                        #[inline(always)]
-                        |ratio| ratio.max(low).min(high),
-                    )
-                };
-                let mut totals = self.patterns.collect(&sums);
-                for total in &mut totals {
-                    *total = *total * batch.scale;
+                    visit(tile, factors, slopes)
+                },
+            );
+        }
+        // An area's bits must not depend on the areas beside it, so those that can multiply do.
+        let products =
+            if is_linear || is_short == [false; WIDTH] { Vec::new() } else { self.products(batch) };
+        self.tiles.sweep::<Quad, true, false, SCATTERS>(
+            Plain,
+            multipliers,
+            #[inline(always)]
+            |tile, predictors| {
+                let (mut factors, mut slopes) =
+                    link.factors(&predictors, &self.tile_weights[tile], scale);
+                if let Some(products) = products.get(tile) {
+                    take_lanes(is_short, products, [&mut factors, &mut slopes]);
                 }
-                totals
+                visit(tile, factors, slopes)
             },
         )
     }
 
-    /// The hot loop: the weight on each part. The first block's part stays in a register.
-    #[inline(always)]
-    fn sweep<const BLOCKS: usize>(
+    /// Raking's factors by the short route.
+    fn products(&self, batch: &Batch) -> Vec<Tile> {
+        let mut products = Vec::with_capacity(self.tiles.count);
+        self.tiles.sweep::<Quad, true, true, false>(Plain, &batch.multipliers, |_, ratios| {
+            products.push(each(|at| ratios[at] * batch.scale));
+            ratios
+        });
+        products
+    }
+
+    /// The weighted total of each cell in each of `areas`, given its scale and multipliers.
+    pub fn totals<'a, M>(
         &self,
-        by_part: &[Lanes],
-        combine: impl Fn(Lanes, Lanes) -> Lanes,
-        finish: impl Fn(Lanes) -> Lanes,
-    ) -> Vec<Lanes> {
-        let mut sums = vec![Lanes::ZERO; by_part.len()];
-        let Patterns { codes, starts, .. } = &self.patterns;
-        for (first, run) in self.patterns.blocks[0].runs.windows(2).enumerate() {
-            let (shared, mut sum) = (by_part[first], Lanes::ZERO);
-            let mut rest = &codes[starts[run[0]]..];
-            for (ends, &weight) in starts[run[0]..].windows(2).zip(&self.weights[run[0]..run[1]]) {
-                let parts;
-                (parts, rest) =
-                    rest.split_at(if BLOCKS == ANY_WIDTH { ends[1] - ends[0] } else { BLOCKS });
-                let mut value = shared;
-                for &part in &parts[1..] {
-                    value = combine(value, by_part[part as usize]);
-                }
-                let weight = finish(value) * weight;
-                sum += weight;
-                for &part in &parts[1..] {
-                    sums[part as usize] += weight;
-                }
+        link: &Link,
+        route: Route,
+        areas: impl ExactSizeIterator<Item = (f64, M)>,
+    ) -> Vec<Vec<f64>>
+    where
+        M: IntoIterator<Item = &'a f64>,
+    {
+        match (route, named_instructions()) {
+            (Route::General, _) => {
+                let (lanes, batch) = (0..areas.len(), Batch::new(self.patterns.cells, areas));
+                let totals = self.general_totals(link, &batch);
+                lanes.map(|lane| lane_of(&totals, lane)).collect()
             }
-            sums[first] = sum;
+            (Route::Short, Some(with)) => {
+                self.short_totals::<Quad, M>(with, link, areas, &self.tile_weights)
+            }
+            (Route::Short, None) => {
+                self.short_totals::<Quad, M>(Plain, link, areas, &self.tile_weights)
+            }
+            (Route::Rough, Some(with)) => {
+                self.short_totals::<Rough, M>(with, link, areas, self.rough_weights())
+            }
+            (Route::Rough, None) => {
+                self.short_totals::<Rough, M>(Plain, link, areas, self.rough_weights())
+            }
         }
-        sums
+    }
+
+    fn general_totals(&self, link: &Link, batch: &Batch) -> Vec<Quad> {
+        self.tiles.totals(
+            &batch.multipliers,
+            #[inline(always)]
+            |tile, predictors| {
+                let weights = &self.tile_weights[tile];
+                weighted(Plain, link.factors(&predictors, weights, batch.scale).0, weights)
+            },
+        )
+    }
+
+    fn short_totals<'a, P: Pack, M: IntoIterator<Item = &'a f64>>(
+        &self,
+        with: impl Instructions<P>,
+        link: &Link,
+        areas: impl ExactSizeIterator<Item = (f64, M)>,
+        weights: &[[P::Number; TILE]],
+    ) -> Vec<Vec<f64>> {
+        let (lanes, batch) = (0..areas.len(), Batch::<P>::new(self.patterns.cells, areas));
+        let (low, high) = (P::splat(link.ratio.0), P::splat(link.ratio.1));
+        let mut totals = match link.distance {
+            Distance::Linear => self.tiles.sweep::<P, true, false, true>(
+                with,
+                &batch.multipliers,
+                #[inline(always)]
+                move |tile, mut values| {
+                    for value in &mut values {
+                        *value = with.clamp(with.add(*value, P::splat(1.0)), low, high);
+                    }
+                    weighted(with, values, &weights[tile])
+                },
+            ),
+            _ => self.tiles.sweep::<P, true, true, true>(
+                with,
+                &batch.multipliers,
+                #[inline(always)]
+                move |tile, ratios| weighted(with, ratios, &weights[tile]),
+            ),
+        };
+        totals.iter_mut().for_each(|total| *total = *total * batch.scale);
+        lanes.map(|lane| lane_of(&totals, lane)).collect()
+    }
+
+    /// The Hessian of each of the batch's first `lanes` areas, with `damping` times the one at the
+    /// design weights added. That holds back a step's effect on the weights, and nothing else.
+    pub fn curvatures(
+        &self,
+        link: &Link,
+        batch: &Batch,
+        damping: Quad,
+        lanes: usize,
+    ) -> Vec<Mat<f64>> {
+        let floor = damping * batch.scale * link.first_slope();
+        let mut masses = Vec::with_capacity(self.tiles.count);
+        self.each_factor(
+            link,
+            batch,
+            #[inline(always)]
+            |tile, _, slopes| {
+                let weights = &self.tile_weights[tile];
+                masses.push(each(
+                    #[inline(always)]
+                    |at| (slopes[at] + floor) * weights[at],
+                ));
+            },
+        );
+        self.cross_products(masses.as_flattened(), lanes)
+    }
+}
+
+/// Copies the `wanted` lanes of `from` into both tiles.
+#[inline(never)]
+fn take_lanes(wanted: [bool; WIDTH], from: &Tile, to: [&mut Tile; 2]) {
+    for (to, from) in to.into_iter().flat_map(|tile| tile.iter_mut().zip(from)) {
+        (0..WIDTH).filter(|&lane| wanted[lane]).for_each(|lane| to[lane] = from[lane]);
     }
 }
