@@ -1,4 +1,4 @@
-"""What whole-number populations do to a variable that no table constrains.
+"""Whole numbers, and a variable that no table constrains.
 
 A synthetic country has 300 areas of about 125 households, with 100 household cells and 50 person
 cells. Income depends on a hidden class, on the tabulated columns, on their pairs and on chance. The

@@ -44,7 +44,10 @@ VALUES = {
     **dict.fromkeys(["Sequence", "list", "tuple"], "a list"),
     **dict.fromkeys(["Mapping", "dict"], "a table"),
     **dict.fromkeys(["Estimates", "Weights"], "a step"),
-    **{"str": "text", "int": "a whole number", "float": "a number", "bool": "true or false"},
+    "str": "text",
+    "int": "a whole number",
+    "float": "a number",
+    "bool": "true or false",
 }
 #: A job sets these once, with its top keys `threads` and `scheduler`.
 NOT_OPTIONS = ("self", "threads", "executor", "progress")

@@ -57,15 +57,19 @@ def synthesize(
     start : {"calibrated", "random"}
         The first selection: a balanced draw on the raked weights, or the textbook random draw.
     objective : {"tae", "rssz"}
-        Total absolute error, or the relative sum of squared Z-scores. Both heed importance.
+        Total absolute error, or the relative sum of squared Z-scores. Both heed importance. That is
+        each cell's squared error over ``max(E * (1 - E / N), 1)``, over the table's 5% critical
+        chi-squared.
     max_uses : int, optional
         How often one record may appear in one area.
     acceptable : float or dict by table, optional
-        The error in each table, beyond the unavoidable, at which the search may stop.
+        The error in each table, beyond the unavoidable, at which the search may stop. By default
+        none, and a hundredth of one record's worth for a numeric total.
     patience : int, optional
         The steps without a better fit after which an area's search ends. By default up to 4,000,
-        and fewer where steps are dear and the area is still far from its bound. From 500 up,
-        dozens of households at a time are chosen afresh where single swaps stall.
+        and fewer where steps are dear and the area is still far from its bound. From 500 up, dozens
+        of households at a time are chosen afresh where single swaps stall. It can fall as low as
+        30. A rebuild counts as 1,200 steps, and none is made below 500.
     threads, executor, progress : optional
         As in `reweight`.
 
