@@ -4,6 +4,7 @@ Times are CPU seconds with BLAS on one thread, from labeled frames to the finish
 analytic MSE. Memory is the peak of a whole fresh process. The data is `workloads.lattice`, with
 queen neighbors and rho = 0.7, or synthetic data of the same form. Peers run at their defaults, on
 sizes that they can finish. svy-sae 0.4.1 is timed on a second call, after it has compiled.
+Two bootstraps of 200 replicates differ by their Monte Carlo error.
 """
 
 from __future__ import annotations

@@ -5,7 +5,7 @@
 area draws on its own region of twelve (`pool = "region"`), and all other options are the defaults.
 The job reads CSV files, fits, estimates mean income with its MSE and writes the report;
 `synthesize` also writes every household to Parquet. CPU time is summed over threads.
-`SMALLAREA_BENCH_AREAS` sets another number of areas.
+`SMALLAREA_BENCH_AREAS` sets another number of areas, and the first row says how many were run.
 """
 
 from __future__ import annotations
