@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from smallarea.runtime.arrays import Floats
+from smallarea.runtime.errors import InputError
 
 #: For each census table: its categories, and what each adds to log income.
 TRAITS = {
@@ -76,6 +77,9 @@ def country(side: int = 20, households: int = 500, sample: int = 6_000, seed: in
 
     >>> country(side=3, households=50, sample=40).tables["tenure"].columns.tolist()
     ['area', 'social', 'private', 'owned']
+    >>> country(side=2, households=10)
+    Traceback (most recent call last):
+    smallarea.runtime.errors.InputError: sample=6000 is more than the country's ... households.
     """
     rng = np.random.default_rng(seed)
     row, column = np.divmod(np.arange(side * side), side)
@@ -87,6 +91,8 @@ def country(side: int = 20, households: int = 500, sample: int = 6_000, seed: in
     home = np.repeat(
         np.arange(len(names)), rng.integers(households // 2, households * 3 // 2, len(names))
     )
+    if sample > len(home):
+        raise InputError(f"sample={sample} is more than the country's {len(home):,} households.")
     population = pd.DataFrame({"id": np.arange(len(home)) + 1, "area": names[home]})
     population["district"] = districts[home]
     log_income = 10.35 + rng.normal(0, 0.05, len(names))[home] + rng.normal(0, 0.35, len(home))
