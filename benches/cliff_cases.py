@@ -1,28 +1,18 @@
 """Ordinary options that could cost far more than the plain case, each beside a baseline."""
 
-import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import smallarea as sa
 import workloads
+from harness import timed
 
-T = TypeVar("T")
 FORMULA = "income ~ x1 + x2 + x3 + x4"
-
-
-def cpu(work: Callable[[], T], runs: int = 1) -> tuple[float, T]:
-    times = []
-    for _ in range(runs):
-        start = time.process_time()
-        result = work()
-        times.append(time.process_time() - start)
-    return min(times), result
 
 
 @dataclass(frozen=True)
@@ -30,7 +20,6 @@ class Cost:
     seconds: float
     baseline: float
     baseline_name: str
-    note: str = ""
     tae: float = 0
     stopped: float = 0
 
@@ -55,31 +44,23 @@ def fit(
 def against_raking(work: Callable[[], sa.Weights], seed: int) -> Cost:
     """The baseline is as many areas of the plain nation, raked in NumPy."""
     case = workloads.nation(200, seed=seed)
-    baseline = cpu(lambda: workloads.numpy_raking(case, 40), 3)[0] / 40
-    seconds, weights = cpu(work)
-    areas = weights.fit
-    shares = areas["status"].value_counts(normalize=True).round(3).to_dict()
-    note = f"Mean TAE {areas['tae'].mean():.3f}; {shares}"
-    tae, stopped = areas["tae"].mean(), shares.get("stopped", 0)
-    return Cost(seconds, baseline * len(areas), "NumPy raking", note, tae, stopped)
+    baseline = timed(lambda: workloads.numpy_raking(case, 40), 3).cpu / 40
+    run = timed(work, 1)
+    seconds, areas = run.cpu, run.value.fit
+    tae, stopped = areas["tae"].mean(), (areas["status"] == "stopped").mean()
+    return Cost(seconds, baseline * len(areas), "NumPy raking", tae, stopped)
 
 
 def against_draw(method: Callable[..., Any], *indicators: Any, seed: int, **options: Any) -> Cost:
     records, census = workloads.incomes(500_000, 100, 1_500, seed)
-    baseline = cpu(lambda: workloads.numpy_census_draw(census), 9)[0]
+    baseline = timed(lambda: workloads.numpy_census_draw(census), 9).cpu
     census = census.drop(columns="income").assign(region=census["area"] // 20)
     census["line"] = 8_000 + 100.0 * census["region"]
     survey = sa.Survey(records, weight="weight", area="area")
-    seconds, result = cpu(
-        lambda: method(FORMULA, survey, census, *indicators, threads=1, **options)
-    )
-    return Cost(seconds, baseline, "a NumPy draw of the census", means_of(result))
-
-
-def means_of(result: sa.Estimates) -> str:
-    return (
-        f"Mean estimate {result.table['estimate'].mean():.5g}, MSE {result.table['mse'].mean():.4g}"
-    )
+    seconds = timed(
+        lambda: method(FORMULA, survey, census, *indicators, threads=1, **options), 1
+    ).cpu
+    return Cost(seconds, baseline, "a NumPy draw of the census")
 
 
 def rounded(tables: Mapping[str, pd.DataFrame], base: int, seed: int) -> dict[str, pd.DataFrame]:
@@ -165,10 +146,9 @@ def continuous_total(seed: int) -> Cost:
     total = sa.Table(
         (case.truth * size).rename("income").rename_axis("area").reset_index(), total=True
     )
-    baseline = cpu(lambda: workloads.numpy_raking(case, 10), 3)[0] / 10 * 500
-    seconds, weights = cpu(fit(survey_of(case.survey), case.tables | {"income": total}))
-    note = f"{(weights.fit['status'] == 'exact').mean():.0%} exact"
-    return Cost(seconds, baseline, "NumPy raking without the total", note)
+    baseline = timed(lambda: workloads.numpy_raking(case, 10), 3).cpu / 10 * 500
+    seconds = timed(fit(survey_of(case.survey), case.tables | {"income": total}), 1).cpu
+    return Cost(seconds, baseline, "NumPy raking without the total")
 
 
 def replicates(seed: int) -> Cost:
@@ -177,10 +157,10 @@ def replicates(seed: int) -> Cost:
     factors = np.random.default_rng(seed).choice([0.5, 1.5], (len(case.survey), 80))
     columns = pd.DataFrame(factors).mul(case.survey["weight"], axis=0).add_prefix("r")
     survey = survey_of(case.survey.join(columns), replicates=list(columns), replicate_scale="sdr")
-    baseline = cpu(lambda: workloads.numpy_raking(case, 40), 3)[0] / 40 * 300
+    baseline = timed(lambda: workloads.numpy_raking(case, 40), 3).cpu / 40 * 300
     weights = fit(survey, case.tables)()
-    seconds, result = cpu(lambda: weights.estimate(sa.Mean("income"), threads=1))
-    return Cost(seconds, baseline, "NumPy raking", means_of(result))
+    seconds = timed(lambda: weights.estimate(sa.Mean("income"), threads=1), 1).cpu
+    return Cost(seconds, baseline, "NumPy raking")
 
 
 def synthesize_households(seed: int) -> Cost:
@@ -202,9 +182,11 @@ def calibrate_once(seed: int) -> Cost:
     records = case.survey.astype(dict.fromkeys(totals, "category"))
     tables = {name: total.to_frame().T.reset_index() for name, total in totals.items()}
     one = replace(case, survey=records, tables=tables)
-    baseline = cpu(lambda: workloads.numpy_raking(one, 1), 2)[0]
+    baseline = timed(lambda: workloads.numpy_raking(one, 1), 2).cpu
     given = {name: total.to_dict() for name, total in totals.items()}
-    seconds = cpu(lambda: sa.calibrate(sa.Survey(records, weight="weight"), given, "raking"), 2)[0]
+    seconds = timed(
+        lambda: sa.calibrate(sa.Survey(records, weight="weight"), given, "raking"), 2
+    ).cpu
     return Cost(seconds, baseline, "NumPy raking")
 
 
@@ -219,20 +201,20 @@ def direct_gini(seed: int) -> Cost:
         records.join(pd.DataFrame(columns)), replicates=r"r\d+", replicate_scale="sdr"
     )
     weights = columns.values()
-    baseline = cpu(
+    baseline = timed(
         lambda: [np.bincount(area, w * income) / np.bincount(area, w) for w in weights], 3
-    )
-    seconds, result = cpu(lambda: sa.direct(survey, sa.Gini("income"), threads=1))
-    return Cost(seconds, baseline[0], "80 means in NumPy", means_of(result))
+    ).cpu
+    seconds = timed(lambda: sa.direct(survey, sa.Gini("income"), threads=1), 1).cpu
+    return Cost(seconds, baseline, "80 means in NumPy")
 
 
 def fay_herriot_bootstrap(seed: int) -> Cost:
     """200 bootstrap replicates for 34,225 areas."""
     data, _ = workloads.lattice(seed=seed)
     model = partial(sa.fay_herriot, "y ~ x1 + x2", data, variance="variance", threads=1)
-    baseline = cpu(model, 5)[0]
-    seconds, result = cpu(lambda: model(bootstrap=200))
-    return Cost(seconds, baseline, "the analytic MSE", means_of(result))
+    baseline = timed(model, 5).cpu
+    seconds = timed(lambda: model(bootstrap=200), 1).cpu
+    return Cost(seconds, baseline, "the analytic MSE")
 
 
 def gini_levels(seed: int) -> Cost:
@@ -259,10 +241,11 @@ def constrained_match(seed: int) -> Cost:
     )
     donors["z"] = rng.normal(size=5_000)
     options: dict[str, Any] = {"weight": "w", "donor_weight": "w", "threads": 1}
-    baseline = cpu(lambda: sa.match(recipients, donors, on, **options), 5)[0]
-    seconds, fused = cpu(lambda: sa.match(recipients, donors, on, method="constrained", **options))
-    distance = np.average(fused.links["distance"], weights=fused.table["w"])
-    return Cost(seconds, baseline, "nearest matching", f"Mean distance {distance:.8f}")
+    baseline = timed(lambda: sa.match(recipients, donors, on, **options), 5).cpu
+    seconds = timed(
+        lambda: sa.match(recipients, donors, on, method="constrained", **options), 1
+    ).cpu
+    return Cost(seconds, baseline, "nearest matching")
 
 
 #: The most that each may cost, in its own baseline.

@@ -9,20 +9,19 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
 
 import smallarea as sa
 from cliff_cases import LARGEST_TAE, TARGETS
-from harness import Row, timed
+from harness import Row
 
 
 def run() -> Iterator[Row]:
     for case, target in TARGETS.items():
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", sa.SmallAreaWarning)
-            costs = [timed(partial(case, seed), 1).value for seed in range(3)]
+            costs = [case(seed) for seed in range(3)]
         low, middle, high = sorted(cost.seconds / cost.baseline for cost in costs)
         result = f"{middle:.3g} times {costs[0].baseline_name} ({low:.3g} to {high:.3g})"
         aim, is_met = f"at most {target:g}", high <= target

@@ -92,10 +92,8 @@ class Condenser:
         #: Some areas of one panel, its nodes, the areas' covariates, and their share in each node.
         self._blocks: list[tuple[Ints, slice, Floats, Floats]] = []
         for number, each in enumerate(used):
-            members, nodes = (
-                np.flatnonzero(panel == each),
-                slice(number * NODES, (number + 1) * NODES),
-            )
+            members = np.flatnonzero(panel == each)
+            nodes = slice(number * NODES, (number + 1) * NODES)
             for span in spans(len(members), BLOCK):
                 own = members[span.start : span.stop]
                 shares = chebvander(2 * (place[own] - each) - 1, NODES - 1) @ to_nodes

@@ -70,10 +70,8 @@ def _deletions(plan: Plan, numbers: range, work: Work) -> Arrays:
 
     def batch(deleted: range) -> Floats:
         keep = group != np.array(deleted)[:, None]
-        fits, sums = (
-            refit(np.broadcast_to(model.direct, keep.shape), keep),
-            np.zeros((3, len(group))),
-        )
+        fits = refit(np.broadcast_to(model.direct, keep.shape), keep)
+        sums = np.zeros((3, len(group)))
         for sets in _few_sets(keep):
             moved, changed = model.predict(fits[sets], model.direct)
             terms = changed - g1, (moved - mean) ** 2, (changed - g1) ** 2
