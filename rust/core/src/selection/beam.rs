@@ -3,83 +3,55 @@
 //! They lie side by side in SIMD lanes, so one pass over a pattern's codes values it for a whole
 //! block of them. The arithmetic is in whole numbers, and the same on every processor.
 
-use rustc_hash::FxHashSet;
-
+use super::bytes::{Bytes, FULL, Instructions, LANES, Plain, named_instructions};
 use super::counts::{Offers, each_code};
-use super::outlook::Outlook;
+use super::outlook::{Outlook, total};
+use super::shortlist::{Branch, Shortlist};
+use super::tariff::{Block, Tariff};
 use crate::lanes::vectorized;
 use crate::random::mix;
 
-pub const BLOCK: usize = 32;
-
-#[derive(Clone, Copy)]
-#[repr(align(64))]
-struct Block([i16; BLOCK]);
-
-/// A partial selection: one of the step before, and one more household.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct Branch {
-    value: i32,
-    /// The same for the same households in any order.
-    key: u64,
-    parent: u32,
-    pattern: u32,
-}
+/// A beam of this width costs little more than one branch.
+pub const NARROW: usize = LANES;
+/// A wider one is taken this many branches at a time.
+pub const BLOCK: usize = 4 * LANES;
+/// The best branches, which stand for all when rates are raked.
+const TYPICAL: usize = 128;
 
 pub struct Beam {
     /// The branches after each step, the best first.
     steps: Vec<Vec<Branch>>,
-    /// What the last of them put in the cells: for each block of branches, a block a cell.
-    supplied: Vec<Block>,
-    cells: usize,
+    /// The least that any of the last has put in each cell, and the most beyond that.
+    least: Vec<i32>,
+    spreads: Vec<u8>,
+    /// What each has put in beyond the least: a row a branch.
+    supplied: Vec<u8>,
     /// Keys break ties, and must not do so in the same way in every area.
     salt: u64,
 }
 
-/// The best branches found so far in a step.
-struct Shortlist {
-    branches: Vec<Branch>,
-    seen: FxHashSet<u64>,
-    width: usize,
-    /// The value that a newcomer must beat.
-    bar: i32,
-}
-
-impl Shortlist {
-    fn trim(&mut self) {
-        if self.branches.len() > self.width {
-            self.bar = self.branches.select_nth_unstable_by(self.width, |a, b| b.cmp(a)).1.value;
-            self.branches.truncate(self.width);
-        }
-    }
-
-    /// What a household must gain in each lane to get on the list.
-    #[inline(always)]
-    fn needs(&self, values: &[i32; BLOCK], live: usize) -> Block {
-        let mut needs = Block([i16::MAX; BLOCK]);
-        for (need, value) in needs.0.iter_mut().zip(values).take(live) {
-            *need = self.bar.saturating_sub(*value).clamp(i16::MIN.into(), i16::MAX.into()) as i16;
-        }
-        needs
-    }
-}
-
-/// The outlook's value of each supply that the beam has in one cell, or can reach in a step.
-struct Values {
-    least: i16,
-    /// How many supplies the beam has, counting from `least`.
-    spread: usize,
-    start: usize,
+/// One step's choice.
+struct Step<'a> {
+    outlook: &'a Outlook<'a>,
+    tariff: Tariff,
+    offers: &'a Offers,
+    /// The most that each offer gains, with its prior.
+    best_gains: Vec<i32>,
+    room: &'a [u32],
 }
 
 impl Beam {
     pub fn new(cells: usize, salt: u64) -> Self {
-        let root = Branch { value: 0, key: 0, parent: 0, pattern: 0 };
-        Self { steps: vec![vec![root]], supplied: vec![Block([0; BLOCK]); cells], cells, salt }
+        let (steps, spreads) = (vec![vec![Branch::default()]], vec![0; cells]);
+        Self { steps, least: vec![0; cells], supplied: spreads.clone(), spreads, salt }
     }
 
     fn tips(&self) -> &[Branch] {
         self.steps.last().map_or(&[], Vec::as_slice)
+    }
+
+    fn row(&self, branch: usize) -> &[u8] {
+        &self.supplied[branch * self.least.len()..][..self.least.len()]
     }
 
     pub fn width(&self) -> usize {
@@ -96,20 +68,21 @@ impl Beam {
     }
 
     /// What one branch has put in each cell.
-    pub fn supplied(&self, branch: usize) -> impl Iterator<Item = i16> {
-        let block = &self.supplied[branch / BLOCK * self.cells..][..self.cells];
-        block.iter().map(move |cell| cell.0[branch % BLOCK])
+    pub fn supplied(&self, branch: usize) -> impl Iterator<Item = i32> {
+        self.row(branch).iter().zip(&self.least).map(|(&more, least)| least + i32::from(more))
     }
 
-    /// What each cell still wants, on average over the best block.
+    /// What each cell still wants, on average over the best branches.
     pub fn left(&self, outlook: &Outlook) -> Vec<f64> {
-        let live = self.width().min(BLOCK);
-        let cells = outlook.cells.iter().zip(&self.supplied);
-        let means = cells.map(|(cell, supplied)| {
-            let left = supplied.0[..live].iter().map(|&n| (cell.wanted - f64::from(n)).max(0.0));
-            left.sum::<f64>() / live as f64
-        });
-        means.collect()
+        let cells = outlook.cells.iter().zip(&self.least);
+        let most: Vec<f32> = cells.map(|(cell, &n)| (cell.wanted - f64::from(n)) as f32).collect();
+        let (branches, mut sums) = (self.width().min(TYPICAL), vec![0.0; most.len()]);
+        for branch in 0..branches {
+            for ((sum, most), &more) in sums.iter_mut().zip(&most).zip(self.row(branch)) {
+                *sum += (most - f32::from(more)).max(0.0);
+            }
+        }
+        sums.into_iter().map(|sum| f64::from(sum) / branches as f64).collect()
     }
 
     /// Adds each of `offers` that has `room` to each branch, and keeps the `width` with the most
@@ -121,170 +94,158 @@ impl Beam {
         to_come: usize,
         width: usize,
     ) -> bool {
-        let seen = FxHashSet::with_capacity_and_hasher(8 * width, Default::default());
-        let mut best = Shortlist { branches: Vec::new(), seen, width, bar: i32::MIN };
-        let mut gains = vec![Block([0; BLOCK]); outlook.counts.entries.len()];
+        // Errors loom largest at the end. If every cost overflows, a coarser tariff is tried.
+        for coarseness in [if to_come > 1 { 2 } else { 3 }, 6] {
+            let tariff = Tariff::new(outlook, (&self.least, &self.spreads), to_come, coarseness);
+            let mut best_gains: Vec<i32> = offers.priors.iter().map(|&p| p.into()).collect();
+            offers.each(|place, codes| best_gains[place] += total(&tariff.best_gains, codes));
+            let step = Step { outlook, tariff, offers, best_gains, room };
+            let mut best = Shortlist::new(width);
+            match (named_instructions(), self.width() > LANES) {
+                (Some(with), true) => self.scan::<{ BLOCK / LANES }>(with, &step, &mut best),
+                (Some(with), false) => self.scan::<1>(with, &step, &mut best),
+                (None, _) => self.scan::<1>(Plain, &step, &mut best),
+            }
+            let branches = best.finish();
+            if !branches.is_empty() {
+                self.adopt(branches, outlook);
+                return true;
+            }
+        }
+        false
+    }
+
+    /// Values every offer for every branch, a block of branches at a time.
+    fn scan<const N: usize>(&self, with: impl Instructions, step: &Step, best: &mut Shortlist) {
+        let (Step { outlook, tariff, offers, best_gains, .. }, cells) = (step, self.least.len());
+        let coarseness = tariff.coarseness;
+        let mut by_code = vec![[Bytes::splat(0); N]; tariff.best_gains.len().next_power_of_two()];
+        let mut supplied = vec![[Bytes::splat(0); N]; cells];
         vectorized(
             #[inline(always)]
             || {
-                let (cells, table) = self.tabulate(outlook, to_come);
-                for (block, supplied) in self.supplied.chunks(self.cells).enumerate() {
-                    let values = look_up(outlook, supplied, (&cells, &table), &mut gains);
-                    let (first, gains) = (block * BLOCK, &gains[..]);
-                    let live = (self.width() - first).min(BLOCK);
-                    let mut needs = best.needs(&values, live);
-                    let mut start = Block(needs.0.map(|need| !need));
+                for (block, rows) in self.supplied.chunks(N * LANES * cells).enumerate() {
+                    transpose(rows, &mut supplied);
+                    let own = tariff.look_up(with, outlook, &supplied, &mut by_code);
+                    let (first, mask) = (block * N * LANES, by_code.len() - 1);
+                    let (own, by_code) = (own.as_flattened(), &by_code[..=mask]);
+                    let value =
+                        |(tip, &own): (&Branch, &u16)| tip.prior - (i32::from(own) << coarseness);
+                    let values: Vec<i32> =
+                        self.tips()[first..].iter().zip(own).map(value).collect();
+                    let top = values.iter().copied().max().unwrap_or(0);
+                    let mut lags = [Bytes::splat(FULL); N];
+                    for (lane, value) in values.iter().enumerate() {
+                        lags[lane / LANES].0[lane % LANES] =
+                            ((top - value) >> coarseness).min(FULL.into()) as u8;
+                    }
                     offers.each(
                         #[inline(always)]
                         |place, codes| {
-                            // A lane that starts just below its need ends negative unless it beats it.
-                            if sum(start, gains, codes).0.iter().fold(-1, |all, lane| all & lane)
-                                >= 0
-                            {
-                                let offer = (offers.patterns[place], room);
-                                let lanes =
-                                    (&sum(Block([0; BLOCK]), gains, codes), &needs, &values);
-                                if self.enter(first, offer, lanes, &mut best) {
-                                    needs = best.needs(&values, live);
-                                    start = Block(needs.0.map(|need| !need));
-                                }
+                            // A lane starts so that it fills up unless it may beat the bar.
+                            let spare = (top + best_gains[place] - best.bar()) >> coarseness;
+                            let start = (i32::from(FULL) - 1 - spare).clamp(0, FULL.into()) as u8;
+                            let mut sums = lags;
+                            sums.iter_mut()
+                                .for_each(|sum| *sum = with.add(*sum, Bytes::splat(start)));
+                            each_code(
+                                codes,
+                                #[inline(always)]
+                                |code| {
+                                    for (sum, &cost) in sums.iter_mut().zip(&by_code[code & mask]) {
+                                        *sum = with.add(*sum, cost);
+                                    }
+                                },
+                            );
+                            let mut lanes = 0_u128;
+                            for (at, &sum) in sums.iter().enumerate() {
+                                lanes |= u128::from(with.not_full(sum)) << (at * LANES);
+                            }
+                            if lanes != 0 {
+                                let sums = sums;
+                                let value = |lane: usize| {
+                                    let (at, within) = (lane / LANES % N, lane % LANES);
+                                    let cost = sums[at].0[within] - start - lags[at].0[within];
+                                    values[lane] + best_gains[place]
+                                        - (i32::from(cost) << coarseness)
+                                };
+                                self.enter(step, place, (first, lanes), value, best);
                             }
                         },
                     );
                 }
             },
         );
-        if best.branches.is_empty() {
-            return false;
-        }
-        best.trim();
-        best.branches.sort_unstable_by(|a, b| b.cmp(a));
-        self.adopt(best.branches, outlook);
-        true
     }
 
-    /// Lists one pattern with each branch of a block where it beats the bar. Returns whether the bar
-    /// has risen.
+    /// Lists the offer in one `place` with each of some `lanes` of the block that starts at `first`.
     #[inline(always)]
     fn enter(
         &self,
-        first: usize,
-        (pattern, room): (u32, &[u32]),
-        (sums, needs, values): (&Block, &Block, &[i32; BLOCK]),
+        step: &Step,
+        place: usize,
+        (first, mut lanes): (usize, u128),
+        value: impl Fn(usize) -> i32,
         best: &mut Shortlist,
-    ) -> bool {
-        let mut lanes = 0_u32;
-        for lane in 0..BLOCK {
-            lanes |= u32::from(sums.0[lane] > needs.0[lane]) << lane;
-        }
-        let (own_key, room) =
-            (mix([self.salt ^ u64::from(pattern)]), room[pattern as usize] as usize);
+    ) {
+        let (pattern, prior) = (step.offers.patterns[place], step.offers.priors[place]);
+        let (key, room) = (mix([self.salt ^ u64::from(pattern)]), step.room[pattern as usize]);
+        let tips = self.tips();
         while lanes != 0 {
-            let lane = lanes.trailing_zeros() as usize % BLOCK;
+            let lane = lanes.trailing_zeros() as usize;
             lanes &= lanes - 1;
             let parent = first + lane;
-            let key = self.tips()[parent].key.wrapping_add(own_key);
             let uses = || self.households(parent).filter(|&other| other == pattern).count();
-            if best.seen.insert(key) && (room >= self.steps.len() || uses() < room) {
-                let value = values[lane] + i32::from(sums.0[lane]);
-                best.branches.push(Branch { value, key, parent: parent as u32, pattern });
+            if room as usize >= self.steps.len() || uses() < room as usize {
+                best.offer(Branch {
+                    key: tips[parent].key.wrapping_add(key),
+                    value: value(lane),
+                    prior: tips[parent].prior + i32::from(prior),
+                    parent: parent as u32,
+                    pattern,
+                });
             }
         }
-        let is_full = best.branches.len() >= 2 * best.width;
-        if is_full {
-            best.trim();
-        }
-        is_full
-    }
-
-    #[inline(always)]
-    fn tabulate(&self, outlook: &Outlook, to_come: usize) -> (Vec<Values>, Vec<i16>) {
-        let (mut cells, mut table) = (Vec::with_capacity(self.cells), Vec::new());
-        for (at, (cell, codes)) in
-            outlook.cells.iter().zip(&outlook.counts.codes_of_cell).enumerate()
-        {
-            let (mut least, mut most) = (i16::MAX, 0);
-            for supplied in self.supplied[at..].iter().step_by(self.cells) {
-                for supply in supplied.0 {
-                    (least, most) = (least.min(supply), most.max(supply));
-                }
-            }
-            let spread = (most - least) as usize + 1;
-            cells.push(Values { least, spread, start: table.len() });
-            cell.list_values(least, spread + codes.len(), to_come, &mut table);
-        }
-        (cells, table)
     }
 
     fn adopt(&mut self, branches: Vec<Branch>, outlook: &Outlook) {
-        let mut supplied = vec![Block([0; BLOCK]); branches.len().div_ceil(BLOCK) * self.cells];
-        for (branches, supplied) in branches.chunks(BLOCK).zip(supplied.chunks_mut(self.cells)) {
-            for (lane, branch) in branches.iter().enumerate() {
-                let parent = branch.parent as usize;
-                let before = &self.supplied[parent / BLOCK * self.cells..];
-                for (now, before) in supplied.iter_mut().zip(before) {
-                    now.0[lane] = before.0[parent % BLOCK];
-                }
-                for (cell, count) in outlook.counts.row(branch.pattern) {
-                    supplied[cell].0[lane] += count;
-                }
-                if lane == 0 {
-                    // Spare lanes copy a branch, so that they widen no cell's range.
-                    supplied.iter_mut().for_each(|cell| cell.0 = [cell.0[0]; BLOCK]);
-                }
+        let cells = self.least.len();
+        let mut supplied = Vec::with_capacity(branches.len() * cells);
+        for (start, branch) in (0..).step_by(cells).zip(&branches) {
+            supplied.extend_from_slice(self.row(branch.parent as usize));
+            for (cell, count) in outlook.counts.row(branch.pattern) {
+                supplied[start + cell] = supplied[start + cell].saturating_add(count as u8);
             }
+        }
+        let (mut least, mut most) = (vec![u8::MAX; cells], vec![0; cells]);
+        for row in supplied.chunks(cells) {
+            for ((least, most), &supply) in least.iter_mut().zip(&mut most).zip(row) {
+                (*least, *most) = (supply.min(*least), supply.max(*most));
+            }
+        }
+        for row in supplied.chunks_mut(cells) {
+            row.iter_mut().zip(&least).for_each(|(supply, least)| *supply -= least);
+        }
+        for cell in 0..cells {
+            self.least[cell] += i32::from(least[cell]);
+            self.spreads[cell] = most[cell] - least[cell];
         }
         self.supplied = supplied;
         self.steps.push(branches);
     }
 }
 
-/// Fills in what each code would gain in each lane of a block, and returns the lanes' values.
+/// Puts each of `rows` in a lane. Spare lanes get some row too.
 #[inline(always)]
-fn look_up(
-    outlook: &Outlook,
-    supplied: &[Block],
-    (cells, table): (&[Values], &[i16]),
-    gains: &mut [Block],
-) -> [i32; BLOCK] {
-    let mut values = [0; BLOCK];
-    for ((cell, supplied), codes) in cells.iter().zip(supplied).zip(&outlook.counts.codes_of_cell) {
-        let now = pick(supplied, cell.least, &table[cell.start..][..cell.spread]);
-        for (value, now) in values.iter_mut().zip(&now.0) {
-            *value += i32::from(*now);
-        }
-        for (gain, start) in gains[codes.clone()].iter_mut().zip(cell.start + 1..) {
-            *gain = pick(supplied, cell.least, &table[start..][..cell.spread]);
-            for lane in 0..BLOCK {
-                gain.0[lane] = gain.0[lane].saturating_sub(now.0[lane]);
-            }
+fn transpose<const N: usize>(rows: &[u8], blocks: &mut [Block<N>]) {
+    let cells = blocks.len();
+    for (first, rows) in (0..N * LANES).step_by(8).zip(rows.chunks(8 * cells)) {
+        let rows: [&[u8]; 8] =
+            std::array::from_fn(|at| &rows[(at * cells).min(rows.len() - cells)..][..cells]);
+        for cell in 0..cells {
+            let eight = (0..8).fold(0, |word, at| word | u64::from(rows[at][cell]) << (8 * at));
+            blocks[cell][first / LANES].0[first % LANES..][..8]
+                .copy_from_slice(&eight.to_le_bytes());
         }
     }
-    values
-}
-
-/// Each lane's entry of a short table. Comparing with every entry vectorises, and indexing does not.
-#[inline(always)]
-fn pick(supplied: &Block, least: i16, table: &[i16]) -> Block {
-    let mut picked = Block([0; BLOCK]);
-    for (&value, supply) in table.iter().zip(least..) {
-        for lane in 0..BLOCK {
-            picked.0[lane] |= value & -i16::from(supplied.0[lane] == supply);
-        }
-    }
-    picked
-}
-
-#[inline(always)]
-fn sum(mut sums: Block, gains: &[Block], codes: &[u16]) -> Block {
-    each_code(
-        codes,
-        #[inline(always)]
-        |code| {
-            for (sum, gain) in sums.0.iter_mut().zip(&gains[code].0) {
-                *sum = sum.saturating_add(*gain);
-            }
-        },
-    );
-    sums
 }

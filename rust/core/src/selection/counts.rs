@@ -2,10 +2,14 @@
 
 use std::ops::Range;
 
+use super::outlook::ticks;
 use crate::calibration::Patterns;
 
 /// A cell with larger counts is treated as an amount.
 const LARGEST_COUNT: f64 = 31.0;
+/// A beam takes the very best, and not a draw, so this small power of a design weight is enough to
+/// keep its choice near to the weights.
+const PRIOR: f64 = 0.15;
 
 /// The most that any pattern puts in each cell. `None` for a cell that holds other amounts than
 /// small counts.
@@ -37,14 +41,17 @@ pub fn each_code(codes: &[u16], mut visit: impl FnMut(usize)) {
 #[derive(Default)]
 pub struct Offers {
     pub patterns: Vec<u32>,
+    /// What each one's design weight adds to its value, in ticks.
+    pub priors: Vec<i16>,
     codes: Vec<u16>,
     /// Each length in turn, and how many patterns have it.
     runs: Vec<(usize, usize)>,
 }
 
 impl Offers {
-    fn push(&mut self, pattern: u32, codes: &[u16]) {
+    fn push(&mut self, pattern: u32, prior: i16, codes: &[u16]) {
         self.patterns.push(pattern);
+        self.priors.push(prior);
         self.codes.extend_from_slice(codes);
         match self.runs.last_mut() {
             Some((length, count)) if *length == codes.len() => *count += 1,
@@ -81,6 +88,7 @@ impl Offers {
             kept.codes.reserve(found * length);
             for &place in &places[..found] {
                 kept.patterns.push(self.patterns[first + place]);
+                kept.priors.push(self.priors[first + place]);
                 kept.codes.extend_from_slice(&rest[place * length..][..length]);
             }
             kept.runs.push((length, found));
@@ -106,8 +114,9 @@ pub struct Counts {
 }
 
 impl Counts {
-    /// `None` if no cell holds counts, or if there are too many to number.
-    pub fn new(patterns: &Patterns) -> Option<Self> {
+    /// `None` if no cell holds counts, or if there are too many to number. `weights` are the
+    /// patterns' design weights.
+    pub fn new(patterns: &Patterns, weights: &[f64]) -> Option<Self> {
         let (mut entries, mut codes_of_cell) = (Vec::new(), Vec::new());
         let largest = largest_counts(patterns);
         let amounts = (0..largest.len()).filter(|&cell| largest[cell].is_none()).collect();
@@ -127,11 +136,13 @@ impl Counts {
         order.sort_by_cached_key(|&pattern| codes_of(pattern).count());
         let (mut all, mut spans, mut row) =
             (Offers::default(), vec![0..0; order.len()], Vec::new());
+        let usual = weights.iter().sum::<f64>() / weights.len() as f64;
         for pattern in order {
             row.clear();
             row.extend(codes_of(pattern));
             spans[pattern as usize] = all.codes.len()..all.codes.len() + row.len();
-            all.push(pattern, &row);
+            let share = (weights[pattern as usize] / usual).max(1e-6);
+            all.push(pattern, (PRIOR * f64::from(ticks(share))).round() as i16, &row);
         }
         let mut means = vec![0.0; patterns.cells];
         for (cell, count) in all.codes.iter().map(|&code| entries[usize::from(code)]) {

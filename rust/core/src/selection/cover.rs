@@ -285,7 +285,7 @@ mod tests {
     fn an_ending_that_exists_is_found_and_none_misses_by_more_than_one_unit() {
         let (rows, tables) = households(40);
         let rows: Vec<_> = rows.iter().map(Vec::as_slice).collect();
-        let counts = Counts::new(&Patterns::new(&rows, &tables, true)).unwrap();
+        let counts = Counts::new(&Patterns::new(&rows, &tables, true), &[1.0; 40]).unwrap();
         let sum = |patterns: &[u32]| {
             let mut totals = vec![0; tables.len()];
             let entries = patterns.iter().flat_map(|&pattern| counts.row(pattern));

@@ -8,6 +8,7 @@
 
 mod beam;
 mod bits;
+mod bytes;
 mod columns;
 mod counts;
 mod cover;
@@ -19,8 +20,10 @@ mod outlook;
 mod rebuild;
 mod request;
 mod search;
+mod shortlist;
 mod state;
 mod supply;
+mod tariff;
 
 pub use groups::Selected;
 pub use request::{Method, Options, Request, Start};

@@ -17,6 +17,13 @@ const STRICTNESS: f64 = 3.5;
 const MOST_IMPORTANCE: f64 = 4.0;
 /// Bounds that keep a cell's rate from running away when it cannot be met.
 const RATES: (f64, f64) = (1e-5, 32.0);
+/// The households to come with which foresight starts to count, and with which it counts in full.
+const FORESIGHT: (f64, f64) = (3.0, 10.0);
+/// What foresight adds for a unit, for each factor of e by which its rate is below [`COMMON`].
+const RARE_FIRST: f64 = 0.25;
+const COMMON: f64 = 1.8;
+/// What it takes off for an error.
+const EARLY_ERROR: f64 = 8.0;
 
 #[derive(Clone, Copy)]
 pub struct Cell {
@@ -48,9 +55,25 @@ impl Cell {
         (wanted + self.discount * expected) / (expected + self.discount * wanted)
     }
 
+    /// What supplying one of `wanted` units now is worth beyond its odds, in ticks.
+    ///
+    /// Early on there are many good households to choose from, and the ways to finish understate how
+    /// much better it is to be rid of a rare unit then, and to make no error yet.
+    #[inline(always)]
+    fn foresight(&self, wanted: f64, to_come: usize) -> i32 {
+        let earliness =
+            ((to_come as f64 - FORESIGHT.0) / (FORESIGHT.1 - FORESIGHT.0)).clamp(0.0, 1.0);
+        let rarity = f64::from(ticks(COMMON / (self.rate + 0.01)));
+        let share = wanted.clamp(0.0, 1.0);
+        // Only a unit that is nearly all too many is surely an error.
+        let excess = (0..3).fold(1.0 - share, |power, _| power * power);
+        let worth = share * RARE_FIRST * rarity - excess * EARLY_ERROR * TICKS;
+        (earliness * (1.0 - self.discount) * worth) as i32
+    }
+
     /// Lists the logarithm of the ways to finish, in ticks from the first, for `length` supplies
     /// from `least` up.
-    pub fn list_values(&self, least: i16, length: usize, to_come: usize, values: &mut Vec<i16>) {
+    pub fn list_values(&self, least: i32, length: usize, to_come: usize, values: &mut Vec<i32>) {
         // Between whole numbers, the ways are a fixed blend of those on either side.
         let blend = |odds: f64| {
             i32::from(if self.blend > 0.0 { ticks(1.0 + self.blend / odds) } else { 0 })
@@ -60,8 +83,9 @@ impl Cell {
         values.push(0);
         for _ in 1..length {
             let odds = self.odds(wanted, to_come);
-            (wanted, value) = (wanted - 1.0, value + i32::from(ticks(odds)));
-            values.push((value + blend(odds)).clamp(i16::MIN.into(), i16::MAX.into()) as i16);
+            let step = i32::from(ticks(odds)) + self.foresight(wanted, to_come);
+            (wanted, value) = (wanted - 1.0, value + step);
+            values.push(value + blend(odds));
         }
     }
 }
@@ -99,42 +123,54 @@ impl<'a> Outlook<'a> {
         }
     }
 
-    /// For each code, the logarithm of the product of `odds(cell, units before it)`.
-    pub fn gains(&self, odds: impl Fn(usize, f64) -> f64) -> Vec<i32> {
+    /// For each code, the sum over its units of `of_unit(cell, units before it)`.
+    pub fn gains(&self, of_unit: impl Fn(usize, f64) -> i32) -> Vec<i32> {
         let mut gain = 0;
         let next = |&(cell, count): &(usize, i16)| {
             gain = if count == 1 { 0 } else { gain };
-            gain += i32::from(ticks(odds(cell, f64::from(count - 1))));
+            gain += of_unit(cell, f64::from(count - 1));
             gain
         };
         self.counts.entries.iter().map(next).collect()
     }
 
-    /// Returns about `kept` of `offers`, the likeliest to be among the households to come, and moves
-    /// the rates one step towards those at which these would supply what is `left`.
-    pub fn rake(&mut self, offers: &Offers, left: &[f64], to_come: usize, kept: usize) -> Offers {
-        let gains = self.gains(|cell, before| self.cells[cell].odds(left[cell] - before, to_come));
+    /// About `kept` of `offers`: the best to come next, where the cells have this much `left`.
+    pub fn likeliest(&self, offers: &Offers, left: &[f64], to_come: usize, kept: usize) -> Offers {
+        let gains = self.gains(|at, before| {
+            let (cell, left) = (&self.cells[at], left[at] - before);
+            i32::from(ticks(cell.odds(left, to_come))) + cell.foresight(left, to_come - 1)
+        });
         let mut scores = vec![0; offers.patterns.len()];
-        offers.each(|place, codes| scores[place] = total(&gains, codes));
-        let step = (scores.len() / 512).max(1);
+        offers.each(|place, codes| {
+            scores[place] = total(&gains, codes) + i32::from(offers.priors[place]);
+        });
+        let step = (scores.len() / 1_024).max(1);
         let mut sample: Vec<i32> = scores.iter().copied().step_by(step).collect();
         let rank = sample.len().checked_sub(kept / step + 1);
         let least = rank.map_or(i32::MIN, |rank| *sample.select_nth_unstable(rank).1);
-        let best = scores.iter().copied().max().unwrap_or(0);
-        let (mut weights, mut found) = (vec![0.0; scores.len()], 0);
-        let short = offers.only(|place| {
-            let is_kept = scores[place] >= least;
-            weights[found] = f64::from(scores[place] - best);
-            found += usize::from(is_kept);
-            is_kept
+        offers.only(|place| scores[place] >= least)
+    }
+
+    /// Moves the rates one step towards those at which `offers` would supply what is `left`.
+    pub fn rake(&mut self, offers: &Offers, left: &[f64], to_come: usize) {
+        let gains =
+            self.gains(|at, before| ticks(self.cells[at].odds(left[at] - before, to_come)).into());
+        let mut weights = vec![0.0; offers.patterns.len()];
+        let mut best = i32::MIN;
+        offers.each(|place, codes| {
+            let score = total(&gains, codes);
+            (weights[place], best) = (f64::from(score), best.max(score));
         });
-        weights.truncate(found);
         vectorized(
             #[inline(always)]
-            || weights.iter_mut().for_each(|weight| *weight = exp(*weight * (1.0 / TICKS))),
+            || {
+                for weight in &mut weights {
+                    *weight = exp((*weight - f64::from(best)) * (1.0 / TICKS));
+                }
+            },
         );
         let mut by_code = vec![0.0; gains.len()];
-        short.each(|place, codes| {
+        offers.each(|place, codes| {
             let weight = weights[place];
             each_code(codes, |code| by_code[code] += weight);
         });
@@ -145,11 +181,10 @@ impl<'a> Outlook<'a> {
             let raked: f64 =
                 by_code[codes.clone()].iter().zip(1..).map(|(w, n)| w * f64::from(n)).sum();
             let believed = cell.rate * cell.odds(left, to_come);
-            // All tables move at once, so each goes half of the way.
-            let factor = ((raked / mass + 1e-9) / (believed + 1e-9)).sqrt();
+            // All tables move at once, so each goes only part of the way.
+            let factor = libm::pow((raked / mass + 1e-9) / (believed + 1e-9), 0.4);
             cell.rate = (cell.rate * factor).clamp(RATES.0, RATES.1);
         }
-        short
     }
 }
 
@@ -177,7 +212,7 @@ mod tests {
     #[test]
     fn values_follow_the_poisson_sum_and_are_the_errors_at_the_end() {
         for wanted in [-1.0, 0.0, 0.3, 1.0, 2.5, 4.0] {
-            for (to_come, tolerance) in [(0, 0.05), (4, 0.25)] {
+            for (to_come, tolerance) in [(0, 0.05), (3, 0.25)] {
                 let (cell, mut values) = (Cell::new(wanted, 0.4, STRICTNESS), Vec::new());
                 cell.list_values(0, 4, to_come, &mut values);
                 for (supply, value) in (0..).map(f64::from).zip(values) {

@@ -4,48 +4,75 @@
 //! A rebuild chooses one household after another so as to leave the most ways to finish, which uses
 //! up rare cells and large households first, and leaves common ones for the end.
 
+use std::ops::RangeInclusive;
+
 use rand::RngExt;
 use rand::seq::SliceRandom;
 
-use super::beam::{BLOCK, Beam};
+use super::beam::{BLOCK, Beam, NARROW};
 use super::counts::{Counts, Offers};
 use super::cover::{Cover, MOST_CANDIDATES, MOST_UNITS};
 use super::draw::systematic;
 use super::moves::Search;
-use super::outlook::{Outlook, TICKS, total};
+use super::outlook::{Outlook, TICKS, ticks, total};
 use crate::Result;
 
 /// The most households that are compared, to choose which to take out.
 const MOST_COMPARED: usize = 256;
 /// What each unit in a household multiplies its odds of being taken out by.
-const SMALL_FIRST: f64 = 0.9;
+const SMALL_FIRST: f64 = 0.65;
 /// The most patterns that the last steps choose among.
 const MOST_OFFERED: usize = 32_768;
-/// The steps in which the beam is at its full width, and chooses among all patterns.
-const LAST_STEPS: usize = 11;
-/// Before those it is narrow, and chooses among a sample by weight.
-const EARLY_WIDTH: usize = 8;
-const EARLY_DRAWS: usize = 2_500;
+/// The first steps choose among this many draws by weight, with this width.
+const EARLY_DRAWS: usize = 5_000;
+const EARLY_WIDTH: usize = 12;
+/// The patterns that rates are raked on in the last steps, and the steps that they serve for.
+const PLAUSIBLE: (usize, usize) = (5_000, 8);
+/// The households to come while the beam is at its full width: that is where it loses most ways.
+const WIDEST: RangeInclusive<usize> = 4..=11;
 /// How many households are left to the exact search.
 const ENDING: usize = 8;
-
-/// Some steps of the beam.
-struct Stage<'a> {
-    offers: &'a Offers,
-    width: usize,
-    /// The beam looks only at this many of the likeliest offers, chosen again every `period` steps.
-    likeliest: usize,
-    period: usize,
-}
 
 #[derive(Clone, Copy)]
 pub struct Effort {
     /// The households to take out, or up to twice as many while a cell is overfull.
-    pub count: usize,
-    /// The partial selections to keep in the last steps.
-    pub width: usize,
+    count: usize,
+    /// The steps that choose among all patterns, and the partial selections that they keep at most.
+    last_steps: usize,
+    width: usize,
     /// The candidates to try for each household of an exact ending. With none, it is not looked for.
-    pub tries: usize,
+    tries: usize,
+}
+
+impl Effort {
+    /// For an area that may come close to its tables.
+    pub fn quick(may_be_exact: bool) -> Self {
+        let tries = if may_be_exact { 10_000 } else { 0 };
+        Self { count: 30, last_steps: *WIDEST.end(), width: NARROW, tries }
+    }
+
+    /// For one that is left far from them. To replace more households would fit a little better, but
+    /// it sorts rare values into the same households.
+    pub fn thorough(width: usize) -> Self {
+        Self { count: 54, last_steps: 28, width, tries: 0 }
+    }
+
+    /// The partial selections to keep when one more is chosen of those `to_come`.
+    fn width(&self, to_come: usize) -> usize {
+        let share = libm::pow(0.86, to_come.saturating_sub(*WIDEST.end()) as f64)
+            * libm::pow(0.7, WIDEST.start().saturating_sub(to_come) as f64);
+        match (self.width as f64 * share) as usize {
+            _ if to_come == 1 => NARROW / 2,
+            _ if to_come > self.last_steps => EARLY_WIDTH,
+            ..=NARROW => NARROW,
+            width => width.next_multiple_of(BLOCK),
+        }
+    }
+
+    /// How many of the likeliest patterns are tried for it.
+    fn offers(&self, to_come: usize) -> usize {
+        if to_come > self.last_steps { 400 } else { (5_500.0 / (to_come as f64).sqrt()) as usize }
+    }
 }
 
 impl Search<'_> {
@@ -109,7 +136,7 @@ impl Search<'_> {
             }
             let gains = outlook.gains(|cell, before| {
                 let cell = &outlook.cells[cell];
-                SMALL_FIRST / cell.odds(cell.wanted + before + 1.0, to_come)
+                ticks(SMALL_FIRST / cell.odds(cell.wanted + before + 1.0, to_come)).into()
             });
             let gains = compared.iter().map(|(_, codes, luck)| total(&gains, codes) + luck);
             let (slot, ..) = compared.remove(gains.zip(0..).max().map_or(0, |best| best.1));
@@ -135,13 +162,9 @@ impl Search<'_> {
         let sample = self.sample(all, EARLY_DRAWS.min(all.patterns.len()));
         let thinned = (all.patterns.len() > MOST_OFFERED).then(|| self.sample(all, MOST_OFFERED));
         let all = thinned.as_ref().unwrap_or(all);
-        let early = Stage { offers: &sample, width: EARLY_WIDTH, likeliest: 600, period: 4 };
-        // A wider beam is more varied, and has a use for more offers.
-        let likeliest = 1_300 + 8 * effort.width;
-        let period = if effort.width > BLOCK { 3 } else { 6 };
-        let late = Stage { offers: all, width: effort.width, likeliest, period };
         let mut beam = Beam::new(outlook.cells.len(), self.rng.random());
-        let (mut likely, mut may_cover) = (Offers::default(), effort.tries > 0);
+        let (mut plausible, mut likely) = (Offers::default(), Offers::default());
+        let (mut may_cover, mut stale_at) = (effort.tries > 0, effort.last_steps);
         for to_come in (1..=effort.count).rev() {
             self.control.check()?;
             if may_cover
@@ -154,12 +177,20 @@ impl Search<'_> {
                     None => may_cover = false,
                 }
             }
-            let stage = if to_come <= LAST_STEPS { &late } else { &early };
-            if to_come == effort.count || to_come.abs_diff(LAST_STEPS) % stage.period == 0 {
-                likely = outlook.rake(stage.offers, &beam.left(outlook), to_come, stage.likeliest);
+            // A narrow beam's step costs less than finding its offers does.
+            let is_due = to_come == effort.count || to_come.abs_diff(effort.last_steps) % 3 == 0;
+            if is_due || beam.width() > BLOCK {
+                let left = beam.left(outlook);
+                if to_come <= stale_at {
+                    plausible = outlook.likeliest(all, &left, to_come, PLAUSIBLE.0);
+                    stale_at = to_come.saturating_sub(PLAUSIBLE.1);
+                }
+                let offers = if to_come > effort.last_steps { &sample } else { &plausible };
+                outlook.rake(offers, &left, to_come);
+                likely = outlook.likeliest(offers, &left, to_come, effort.offers(to_come));
             }
-            let (offers, width) =
-                if to_come == 1 { (all, BLOCK / 2) } else { (&likely, stage.width) };
+            let offers = if to_come == 1 && effort.width <= NARROW { all } else { &likely };
+            let width = effort.width(to_come);
             // Where the likeliest have no room left, others may.
             if ![offers, all]
                 .iter()
@@ -177,7 +208,7 @@ impl Search<'_> {
         beam: &Beam,
         outlook: &Outlook,
     ) -> Option<(usize, Vec<Option<usize>>)> {
-        let left_in = |(cell, supplied): (usize, i16)| {
+        let left_in = |(cell, supplied): (usize, i32)| {
             if self.state.costs.weights[cell] == 0.0
                 || outlook.counts.codes_of_cell[cell].is_empty()
             {
@@ -187,7 +218,7 @@ impl Search<'_> {
             let whole = (left.round() as usize).min(MOST_UNITS);
             ((left - whole as f64).abs() < 1e-6).then_some(Some(whole))
         };
-        (0..beam.width().min(BLOCK)).find_map(|branch| {
+        (0..beam.width().min(NARROW)).find_map(|branch| {
             let left: Vec<_> =
                 beam.supplied(branch).enumerate().map(left_in).collect::<Option<_>>()?;
             (left.iter().flatten().sum::<usize>() <= MOST_UNITS).then_some((branch, left))
@@ -233,10 +264,12 @@ impl Search<'_> {
     fn sample(&mut self, offers: &Offers, draws: usize) -> Offers {
         let per_weight = draws as f64 / self.weights.iter().sum::<f64>();
         let mut reached = self.rng.random::<f64>();
-        offers.only(|place| {
+        let mut sample = offers.only(|place| {
             let before = reached as i64;
             reached += per_weight * self.weights[offers.patterns[place] as usize];
             reached as i64 > before
-        })
+        });
+        sample.priors.fill(0);
+        sample
     }
 }

@@ -2,7 +2,6 @@
 
 use rand::RngExt;
 
-use super::beam::BLOCK;
 use super::moves::Search;
 use super::rebuild::Effort;
 use super::state::State;
@@ -28,10 +27,10 @@ const LEAST_TO_REBUILD: usize = 500;
 const REBUILD_AFTER: (usize, usize) = (4, 200);
 /// What a rebuild without a gain uses of the patience.
 const STEPS_OF_A_REBUILD: usize = 1_200;
-/// The least and the most households that a rebuild replaces, and partial selections that it keeps.
-const REBUILT: (usize, usize) = (28, 48);
-const WIDTHS: (usize, usize) = (BLOCK, 2_048);
-const TRIES: usize = 10_000;
+/// The miscounts above its goal from which an area gets a thorough rebuild.
+const THOROUGH_FROM: f64 = 7.0;
+/// That keeps this many partial selections for a step of patience, and no more than this in all.
+const WIDTH: (f64, usize) = (0.3, 1 << 17);
 
 impl Search<'_> {
     /// Swaps while that makes headway, so that easy areas keep close to their first draw. Then
@@ -67,27 +66,27 @@ impl Search<'_> {
         let in_amounts = |state: &State| -> f64 {
             counts.amounts.iter().map(|&cell| state.costs.of(cell, state.errors[cell])).sum()
         };
-        let (unit, mut width, mut idle) = (self.usual_cost(), WIDTHS.0, 0);
-        let tries = if goal < unit { TRIES } else { 0 };
-        while self.state.cost - in_amounts(&self.state) > goal {
+        let excess = |state: &State| state.cost - in_amounts(state) - goal;
+        let (unit, mut idle) = (self.usual_cost(), 0);
+        while excess(&self.state) > 0.0 {
             let cost = self.state.cost;
-            let count = (REBUILT.0 + ((cost - goal) / unit).min(1e6) as usize / 2).min(REBUILT.1);
-            self.rebuild(counts, Effort { count, width, tries })?;
-            idle = if self.state.cost < cost - self.dust { 0 } else { idle + 1 };
-            let excess = self.state.cost - goal;
-            let allowance = self.allowance(excess, patience);
-            // An exact ending seldom misplaces more than one unit, so a few more may be bad luck.
-            let retries = match excess / unit {
-                3.0..7.0 if tries > 0 => 3,
-                7.0..13.0 => 1,
-                _ => 0,
-            };
-            let has_helped = self.state.cost < before - self.dust;
-            if !has_helped || idle >= allowance / STEPS_OF_A_REBUILD + retries {
+            self.rebuild(counts, Effort::quick(goal < unit))?;
+            if self.state.cost >= before - self.dust {
                 break;
             }
-            if tries == 0 || excess / unit >= 7.0 {
-                width = (allowance / 16).clamp(WIDTHS.0, WIDTHS.1).next_multiple_of(WIDTHS.0);
+            if excess(&self.state) >= THOROUGH_FROM * unit {
+                let width = ((WIDTH.0 * patience as f64) as usize).min(WIDTH.1);
+                self.rebuild(counts, Effort::thorough(width))?;
+                if excess(&self.state) >= THOROUGH_FROM * unit {
+                    break;
+                }
+            }
+            idle = if self.state.cost < cost - self.dust { 0 } else { idle + 1 };
+            // An exact ending seldom misplaces more than one unit, so a few more may be bad luck.
+            let retries = if goal < unit && excess(&self.state) >= 3.0 * unit { 3 } else { 0 };
+            let allowance = self.allowance(self.state.cost - goal, patience);
+            if idle >= allowance / STEPS_OF_A_REBUILD + retries {
+                break;
             }
         }
         Ok(before - self.state.cost > NEAR * unit && in_amounts(&self.state) <= goal)

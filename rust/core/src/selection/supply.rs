@@ -55,7 +55,10 @@ impl Members {
 
     /// What a rebuild needs, if one can be made. Most pools are never asked.
     pub fn counts(&self, patterns: &Patterns) -> Option<&Counts> {
-        self.counts.get_or_init(|| if self.resizes { None } else { Counts::new(patterns) }).as_ref()
+        let of_pattern = |at: usize| self.weights[self.of(at)].iter().sum();
+        let weights = || (0..patterns.len()).map(of_pattern).collect::<Vec<f64>>();
+        let counts = || if self.resizes { None } else { Counts::new(patterns, &weights()) };
+        self.counts.get_or_init(counts).as_ref()
     }
 
     fn of(&self, pattern: usize) -> std::ops::Range<usize> {
