@@ -104,6 +104,18 @@ pub fn dot(a: &[f64], b: &[f64]) -> f64 {
     sum.sum() + a_rest.iter().zip(b_rest).map(|(a, b)| a * b).sum::<f64>()
 }
 
+/// The greatest `size` of any of `values`, or zero. NaN is passed over.
+#[inline(always)]
+pub fn greatest(values: &[f64], size: impl Fn(f64) -> f64) -> f64 {
+    let larger = |most: f64, size: f64| if size > most { size } else { most };
+    let (chunks, rest) = values.as_chunks::<LANES>();
+    let mut most = Lanes::ZERO;
+    for chunk in chunks {
+        most = Lanes::from_fn(|lane| size(chunk[lane])).max(most);
+    }
+    rest.iter().map(|&value| size(value)).fold(most.0.into_iter().fold(0.0, larger), larger)
+}
+
 /// `to += scale * from`.
 #[inline(always)]
 pub fn add_scaled(scale: f64, from: &[f64], to: &mut [f64]) {

@@ -15,6 +15,8 @@ pub struct Aim {
     pub outside: f64,
     /// Whether the first multiplier scales every weight by its exponential.
     pub first_scales: bool,
+    /// Whether it does so exactly, with no bound in the way.
+    pub is_rescalable: bool,
     /// Whether to go on however slowly it goes, because no other method can take over.
     pub is_patient: bool,
     /// Whether the start is no earlier answer to nearly the same question.

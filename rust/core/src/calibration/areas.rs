@@ -13,6 +13,16 @@ use crate::Result;
 /// Areas that share passes. Enough to keep lanes full, and few enough to share out over threads.
 pub const CHUNK: usize = 128;
 
+/// Of those, the ones that search at a time, so that their memories stay in the cache.
+const LIVE: usize = 24;
+
+struct Live<'n, 'a> {
+    area: &'n mut Node,
+    search: Descent<'a>,
+    /// Its pool, and the route that its next pass takes.
+    request: Option<(u32, Option<Route>)>,
+}
+
 impl<'a> Problem<'a> {
     /// Fits each area's own cells, with the coarser multipliers held at `above`.
     pub fn fit_areas(&self, areas: &mut [Node], above: &[f64], stage: &Stage) -> Result<()> {
@@ -39,31 +49,31 @@ impl<'a> Problem<'a> {
     }
 
     fn run_searches(&self, areas: &mut [&mut Node], above: &[f64], stage: &Stage) -> Result<()> {
-        let mut searches: Vec<_> =
-            areas.iter_mut().map(|area| self.search(area, above, stage)).collect();
         let link = &self.calibrator.link;
         // A route of `None` asks for curvature.
-        let request = |area: &Node, search: &Descent, index: usize| {
+        let request = |area: &Node, search: &Descent| {
             let route = match search.need() {
                 Need::Nothing => return None,
                 Need::Curvature => None,
-                Need::Totals => Some(Route::choose(
-                    link,
-                    self.pool(area),
-                    search.point().iter().chain(above),
-                    search.is_far(),
-                )),
+                Need::Totals | Need::Digits => {
+                    let point = [search.point(), above];
+                    Some(Route::choose(link, self.pool(area), point, search.is_far()))
+                }
             };
-            Some((self.targets.pool[area.unit], route, index))
+            Some((self.targets.pool[area.unit], route))
         };
-        let mut requests: Vec<_> =
-            (0..areas.len()).map(|at| request(areas[at], &searches[at], at)).collect();
+        let (mut queue, mut live) = (areas.iter_mut(), Vec::with_capacity(LIVE));
         loop {
-            let mut waiting: Vec<(u32, Option<Route>, usize)> =
-                requests.iter().flatten().copied().collect();
-            if waiting.is_empty() {
-                break;
+            for area in queue.by_ref().take(LIVE - live.len()) {
+                let search = self.search(area, above, stage);
+                live.push(Box::new(Live { request: request(area, &search), area, search }));
             }
+            if live.is_empty() {
+                return Ok(());
+            }
+            let mut waiting: Vec<(u32, Option<Route>, usize)> = (live.iter().enumerate())
+                .filter_map(|(index, each)| each.request.map(|(pool, route)| (pool, route, index)))
+                .collect();
             waiting.sort_unstable();
             let lanes =
                 |pass: &[(u32, Option<Route>, usize)]| pass[0].1.map_or(WIDTH, Route::lanes);
@@ -80,41 +90,38 @@ impl<'a> Problem<'a> {
                 self.control.check()?;
                 let (pool, route) = (&self.calibrator.pools[pass[0].0 as usize], pass[0].1);
                 let points = pass.iter().map(|&(.., index)| {
-                    let scale = self.targets.scale[areas[index].unit];
-                    (scale, searches[index].point().iter().chain(above))
+                    let Live { area, search, .. } = &*live[index];
+                    (self.targets.scale[area.unit], search.point().iter().chain(above))
                 });
                 let members = pass.iter().map(|request| request.2);
                 if let Some(route) = route {
-                    for (totals, index) in
-                        pool.totals(link, route, points).into_iter().zip(members.clone())
-                    {
-                        self.note_totals(areas[index], &totals);
-                        searches[index].tell_totals(totals, route == Route::Rough);
+                    let totals = pool.totals(link, route, points);
+                    for (totals, index) in totals.into_iter().zip(members.clone()) {
+                        self.note_totals(live[index].area, &totals);
+                        live[index].search.tell_totals(totals, route == Route::Rough);
                     }
                 } else {
                     let batch = Batch::new(self.calibrator.cells(), points);
                     let damping = Quad::from_fn(|lane| {
-                        pass.get(lane).map_or(0.0, |request| searches[request.2].damping())
+                        pass.get(lane).map_or(0.0, |request| live[request.2].search.damping())
                     });
-                    for (hessian, index) in pool
-                        .curvatures(link, &batch, damping, pass.len())
-                        .iter()
-                        .zip(members.clone())
-                    {
-                        searches[index].tell_curvature(hessian);
+                    let hessians = pool.curvatures(link, &batch, damping, pass.len());
+                    for (hessian, index) in hessians.iter().zip(members.clone()) {
+                        live[index].search.tell_curvature(hessian);
                     }
                 }
                 for index in members {
-                    areas[index].passes += 1;
-                    requests[index] = request(areas[index], &searches[index], index);
+                    let each = &mut *live[index];
+                    each.area.passes += 1;
+                    each.request = request(each.area, &each.search);
                 }
             }
+            for done in live.extract_if(.., |each| each.request.is_none()) {
+                let Live { area, search, .. } = *done;
+                area.gave_up = search.gave_up();
+                (area.multipliers, area.totals) = search.finish();
+            }
         }
-        for (area, search) in areas.iter_mut().zip(searches) {
-            area.gave_up = search.gave_up();
-            (area.multipliers, area.totals) = search.finish();
-        }
-        Ok(())
     }
 
     /// Calls `visit` with each area that is not empty and its Hessian over all cells.
@@ -165,16 +172,21 @@ impl<'a> Problem<'a> {
         let cells = self.cells(area);
         let aim = self.aim(area, above, stage, self.stiffness(area, cells.clone()));
         let pool = &self.calibrator.pools[self.targets.pool[area.unit] as usize];
+        let scale = self.targets.scale[area.unit];
         let metric = match area.factor.take() {
             Some(factor) => Metric::Own(factor),
             None if stage.index > 0 && stage.is_patient => Metric::None,
-            None => Metric::Shared(Shared::new(
-                self.calibrator,
-                pool,
-                self.targets.scale[area.unit],
-                cells.len(),
-            )),
+            None => Metric::Shared(Shared::new(self.calibrator, pool, scale)),
         };
-        Descent::new(aim, area.multipliers.clone(), metric)
+        let mut search = Descent::new(aim, area.multipliers.clone(), metric);
+        // At the design weights, the first totals need no pass.
+        let is_at_start = area.multipliers.iter().chain(above).all(|&value| value == 0.0);
+        if is_at_start && self.calibrator.link.starts_free() {
+            let totals: Vec<f64> = pool.starting_totals().iter().map(|sum| sum * scale).collect();
+            self.note_totals(area, &totals);
+            search.tell_totals(totals, false);
+            area.passes += 1;
+        }
+        search
     }
 }

@@ -3,8 +3,6 @@
 //! Each record's ratio is a variable of its own, strictly inside its bounds. It is eliminated from
 //! Newton's equations, which leaves a system in the multipliers with the Hessian's shape.
 
-use std::ops::{Add, Div, Mul, Sub};
-
 use faer::Mat;
 
 use super::link::{Distance, Link};
@@ -16,211 +14,239 @@ use crate::lanes::ln;
 /// The sign of the change in a variable's distance from its lower bound, and from its upper one.
 pub const SIGNS: [f64; 2] = [1.0, -1.0];
 
-/// A bound on a variable: the distance to it, and the force that it exerts. Their product is led
-/// to zero.
-#[derive(Clone, Copy, Default)]
-pub struct Side<T> {
-    pub gap: T,
-    pub force: T,
-    /// In turn: the predictor's second-order term, the force aimed at, and the change in force.
-    pub pending: T,
+/// The lower or the upper bounds of the ratios: the distance to each, and the force that it exerts.
+/// Their product is led to zero. All are empty if the link has no such bound.
+#[derive(Default)]
+struct Bounds {
+    gaps: Vec<Tile>,
+    forces: Vec<Tile>,
+    /// The step's change in the forces.
+    changes: Vec<Tile>,
 }
 
-impl<T> Side<T>
-where
-    T: Copy + Add<Output = T> + Sub<Output = T> + Mul<Output = T> + Div<Output = T>,
-    T: Add<f64, Output = T> + Mul<f64, Output = T>,
-{
-    /// Takes the predictor's change in the gap. Returns the shares of gap and force that it uses up.
-    #[inline(always)]
-    pub fn predict(&mut self, change: T) -> [T; 2] {
-        let share = change / self.gap;
-        self.pending = change * self.force * (share + 1.0) * -1.0;
-        [share * -1.0, share + 1.0]
-    }
-
-    /// Aims at this `product`, and returns the force that goes with it.
-    #[inline(always)]
-    pub fn aim(&mut self, product: T) -> T {
-        self.pending = (product - self.pending) / self.gap;
-        self.pending
-    }
-
-    /// As [`Side::predict`], for the step that is to be taken.
-    #[inline(always)]
-    pub fn correct(&mut self, change: T) -> [T; 2] {
-        let share = change / self.gap;
-        self.pending = self.pending - self.force * (share + 1.0);
-        [share * -1.0, self.pending / self.force * -1.0]
-    }
-
-    #[inline(always)]
-    pub fn advance(&mut self, change: T, length: T) {
-        self.gap = self.gap + change * length;
-        self.force = self.force + self.pending * length;
-    }
-}
-
-#[derive(Clone, Copy, Default)]
-struct Ratio {
-    value: Quad,
-    /// How far it moves for a unit of pull.
-    slope: Quad,
-    /// The force on it that is not yet balanced, and once the step is known, its change.
-    pull: Quad,
-}
-
+/// Each array is on its own, so that a sweep moves through memory only what it uses.
 pub struct Barrier<'a> {
     pool: &'a Pool,
     link: &'a Link,
     scale: Quad,
-    ratios: Vec<[Ratio; TILE]>,
-    /// The lower bounds and the upper. Either is empty if the link has none.
-    sides: [Vec<[Side<Quad>; TILE]>; 2],
+    ratios: Vec<Tile>,
+    /// How far a ratio moves for a unit of pull.
+    slopes: Vec<Tile>,
+    /// In turn: a ratio's change if the multipliers stayed, that under the predictor, and the step's.
+    moves: Vec<Tile>,
+    /// In turn: the Hessian's weights, and what a unit of product adds to the records' weights.
+    masses: Vec<Tile>,
+    bounds: [Bounds; 2],
 }
 
 /// The memory that an area takes for each slot, at most.
-pub const BYTES: usize = (size_of::<Ratio>() + 2 * size_of::<Side<Quad>>()) / super::packs::WIDTH;
+pub const BYTES: usize = 10 * size_of::<f64>();
+
+/// What the predictor leads to.
+pub struct Prediction {
+    /// The largest share of a gap or a force that it uses up.
+    pub used: Quad,
+    /// The weighted sum of its second-order terms.
+    pub second_order: Quad,
+    /// What correcting those, and then each unit of product, add to the totals that it aimed at.
+    pub correction: Vec<Quad>,
+    pub per_product: Vec<Quad>,
+}
 
 impl<'a> Barrier<'a> {
-    /// Starts from the design weights, with this `product` at every bound.
-    pub fn new(pool: &'a Pool, link: &'a Link, scale: Quad, product: Quad) -> Self {
+    /// Until it is started, a lane is idle: its numbers are ordinary, and it has no weight.
+    pub fn new(pool: &'a Pool, link: &'a Link) -> Self {
         let (low, high) = link.range(1.0);
-        let tiles = pool.tiles.count;
-        let mut ratios = vec![[Ratio::default(); TILE]; tiles];
-        let mut sides = [low, high]
-            .map(|end| vec![[Side::default(); TILE]; if end.is_finite() { tiles } else { 0 }]);
-        for (slot, &weight) in pool.tile_weights.as_flattened().iter().enumerate() {
-            let (low, high) = link.limits(weight, scale);
-            let margin = (high - low).min(low.max(Quad::splat(1.0))) * 0.25;
-            let value = (high - margin).min((low + margin).max(Quad::splat(1.0)));
-            ratios.as_flattened_mut()[slot].value = value;
-            for (sides, gap) in sides.iter_mut().zip([value - low, high - value]) {
-                if let Some(side) = sides.as_flattened_mut().get_mut(slot) {
-                    side.gap = gap.max(Quad::splat(1e-10)).min(Quad::splat(1e100));
-                    side.force = product / side.gap;
+        let tiles = || vec![[Quad::splat(1.0); TILE]; pool.tiles.count];
+        let bounds = [low, high].map(|end| match end.is_finite() {
+            true => Bounds { gaps: tiles(), forces: tiles(), changes: tiles() },
+            false => Bounds::default(),
+        });
+        let (ratios, slopes, moves, masses) = (tiles(), tiles(), tiles(), tiles());
+        Self { pool, link, scale: Quad::zero(), ratios, slopes, moves, masses, bounds }
+    }
+
+    /// Puts an area of this `scale` in a `lane`, at its design weights and with this `product` at
+    /// every bound.
+    pub fn start(&mut self, lane: usize, scale: f64, product: f64) {
+        self.scale[lane] = scale;
+        let place = |weight: f64| {
+            let (low, high) = self.link.limits(weight, Quad::splat(scale));
+            let (low, high) = (low[0], high[0]);
+            let margin = (high - low).min(low.max(1.0)) * 0.25;
+            let ratio = (high - margin).min((low + margin).max(1.0));
+            let gaps = [ratio - low, high - ratio].map(|gap| gap.clamp(1e-10, 1e100));
+            (ratio, gaps, gaps.map(|gap| product / gap))
+        };
+        let usual = self.link.absolute.is_none().then(|| place(1.0));
+        for (tile, weights) in self.pool.tile_weights.iter().enumerate() {
+            let places = usual.map_or_else(|| weights.map(place), |usual| [usual; TILE]);
+            for (at, place) in places.iter().enumerate() {
+                (self.ratios[tile][at][lane], self.moves[tile][at][lane]) = (place.0, 0.0);
+            }
+            for (side, bounds) in self.bounds.iter_mut().enumerate() {
+                let Some((gaps, forces, changes)) = bounds.at_mut(tile) else { continue };
+                for (at, place) in places.iter().enumerate() {
+                    (gaps[at][lane], forces[at][lane]) = (place.1[side], place.2[side]);
+                    changes[at][lane] = 0.0;
                 }
             }
         }
-        Self { pool, link, scale, ratios, sides }
     }
 
     /// The bounds that each ratio has.
     pub fn bounds(&self) -> usize {
-        self.sides.iter().filter(|sides| !sides.is_empty()).count()
+        self.bounds.iter().filter(|bounds| !bounds.gaps.is_empty()).count()
     }
 
-    /// Takes the last step, for this `length`, to the point with these `multipliers`. Returns the
-    /// totals once every pull has had its effect, the weighted sum of products, and the Hessians.
+    /// Takes the last step, for this `length`, to the point with these `multipliers`. A record stops
+    /// short where its product would fall below the `least`. Returns the totals once every pull has
+    /// had its effect, the weighted sum of products, and the Hessians.
     pub fn linearize(
         &mut self,
         length: Quad,
+        least: Quad,
         multipliers: &[Quad],
         lanes: usize,
     ) -> (Vec<Quad>, Quad, Vec<Mat<f64>>) {
-        let Self { pool, link, scale, ratios, sides } = self;
-        let (mut products, mut masses) = (Quad::zero(), Vec::with_capacity(ratios.len()));
+        let Self { pool, link, scale, ratios, slopes, moves, masses, bounds } = self;
+        let (mut products, scale) = (Quad::zero(), *scale);
         let totals = pool.tiles.totals(
             multipliers,
             #[inline(always)]
             |tile, predictors| {
-                let (ratios, weights) = (&mut ratios[tile], &pool.tile_weights[tile]);
-                let (mut stiffness, mut gaps) = ([Quad::zero(); TILE], [[Quad::zero(); TILE]; 2]);
-                for ((sides, sign), gaps) in sides.iter_mut().zip(SIGNS).zip(&mut gaps) {
-                    let Some(sides) = sides.get_mut(tile) else { continue };
-                    for (at, side) in sides.iter_mut().enumerate() {
-                        side.advance(ratios[at].pull * sign, length);
-                        gaps[at] = side.gap;
-                        stiffness[at] += side.force / side.gap;
-                        products += side.gap * side.force * weights[at];
+                let (ratios, moves) = (&mut ratios[tile], &mut moves[tile]);
+                let weights = &pool.tile_weights[tile];
+                let [low, high] = &mut *bounds;
+                let (mut low, mut high) = (low.at_mut(tile), high.at_mut(tile));
+                let (mut stiffness, mut new_gaps) =
+                    ([Quad::zero(); TILE], [[Quad::zero(); TILE]; 2]);
+                let mut sum = Quad::zero();
+                for at in 0..TILE {
+                    let mut moved = moves[at] * length;
+                    if let Some(low) = &low {
+                        moved = moved.max(room(low, at, length, least) * -1.0);
                     }
+                    if let Some(high) = &high {
+                        moved = moved.min(room(high, at, length, least));
+                    }
+                    ratios[at] += moved;
+                    let (mut stiff, mut product) = (Quad::zero(), Quad::zero());
+                    if let Some(low) = &mut low {
+                        (stiff, product) = advance(low, at, moved, length, least);
+                        new_gaps[0][at] = low.0[at];
+                    }
+                    if let Some(high) = &mut high {
+                        let own = advance(high, at, moved * -1.0, length, least);
+                        (stiff, product, new_gaps[1][at]) =
+                            (stiff + own.0, product + own.1, high.0[at]);
+                    }
+                    stiffness[at] = stiff;
+                    sum += product * weights[at];
                 }
-                for ratio in ratios.iter_mut() {
-                    ratio.value += ratio.pull * length;
-                }
-                let (gradients, curvatures) = distance_terms(link, ratios, &gaps, weights, *scale);
-                for (at, ratio) in ratios.iter_mut().enumerate() {
-                    // A slot without weight stays where it is.
-                    let moves = Quad::splat(if weights[at] > 0.0 { 1.0 } else { 0.0 });
-                    ratio.slope = moves / (curvatures[at] + stiffness[at]);
-                    ratio.pull = predictors[at] - gradients[at];
-                }
-                masses.push(each(
+                products += sum;
+                let (gradients, curvatures) =
+                    distance_terms(link, ratios, &new_gaps, weights, scale);
+                let (slopes, masses) = (&mut slopes[tile], &mut masses[tile]);
+                each(
                     #[inline(always)]
-                    |at| ratios[at].slope * *scale * weights[at],
-                ));
-                pulled(ratios, weights, *scale)
+                    |at| {
+                        // A slot without weight stays where it is.
+                        let is_used = Quad::splat(if weights[at] > 0.0 { 1.0 } else { 0.0 });
+                        let (slope, weight) =
+                            (is_used / (curvatures[at] + stiffness[at]), scale * weights[at]);
+                        let moved = slope * (predictors[at] - gradients[at]);
+                        (slopes[at], moves[at], masses[at]) = (slope, moved, slope * weight);
+                        (ratios[at] + moved) * weight
+                    },
+                )
             },
         );
-        (totals, products * *scale, pool.cross_products(masses.as_flattened(), lanes))
+        (totals, products * scale, pool.cross_products(masses.as_flattened(), lanes))
     }
 
-    /// Follows the predictor's `step` in the multipliers. Returns the largest share of a gap or a
-    /// force that it uses up, and the weighted sum of its second-order terms.
-    pub fn predict(&mut self, step: &[Quad]) -> (Quad, Quad) {
-        let Self { pool, ratios, sides, .. } = self;
-        let (mut used, mut second) = (Quad::zero(), Quad::zero());
-        pool.tiles.gather(
+    /// Follows the predictor's `step` in the multipliers.
+    pub fn predict(&mut self, step: &[Quad]) -> Prediction {
+        let Self { pool, scale, slopes, moves, masses, bounds, .. } = self;
+        let (mut used, mut second_order) = (Quad::zero(), Quad::zero());
+        let correction = pool.tiles.totals(
             step,
             #[inline(always)]
-            |tile, moves| {
-                let (ratios, weights) = (&ratios[tile], &pool.tile_weights[tile]);
-                for (sides, sign) in sides.iter_mut().zip(SIGNS) {
-                    let Some(sides) = sides.get_mut(tile) else { continue };
-                    let (mut most, mut sum) = (used, second);
-                    for (at, side) in sides.iter_mut().enumerate() {
-                        let [gap, force] =
-                            side.predict(ratios[at].slope * (moves[at] + ratios[at].pull) * sign);
-                        most = gap.max(force).max(most);
-                        sum += side.pending * weights[at];
+            |tile, steps| {
+                let (slopes, moves, masses) = (&slopes[tile], &mut moves[tile], &mut masses[tile]);
+                let weights = &pool.tile_weights[tile];
+                (0..TILE).for_each(
+                    #[inline(always)]
+                    |at| moves[at] += slopes[at] * steps[at],
+                );
+                let (mut pulls, mut inverses) = ([Quad::zero(); TILE], [Quad::zero(); TILE]);
+                let (mut most, mut sum) = (used, second_order);
+                for (bounds, sign) in bounds.iter().zip(SIGNS) {
+                    let Some((gaps, forces, _)) = bounds.at(tile) else { continue };
+                    for at in 0..TILE {
+                        let inverse = Quad::splat(sign) / gaps[at];
+                        let share = moves[at] * inverse;
+                        most = (share * -1.0).max(share + 1.0).max(most);
+                        let force = forces[at] * share * (share + 1.0);
+                        sum += force * gaps[at] * weights[at];
+                        (pulls[at], inverses[at]) =
+                            (pulls[at] + force * sign, inverses[at] + inverse);
                     }
-                    used.replace_by(most);
-                    second = sum;
                 }
+                used.replace_by(most);
+                second_order = sum;
+                each(
+                    #[inline(always)]
+                    |at| {
+                        let mass = masses[at];
+                        masses[at] = mass * inverses[at];
+                        mass * pulls[at]
+                    },
+                )
             },
         );
-        (used, second * self.scale)
-    }
-
-    /// Aims every bound at `product`. Returns the totals once every pull has had its effect.
-    pub fn aim(&mut self, product: Quad) -> Vec<Quad> {
-        let Self { pool, scale, ratios, sides, .. } = self;
-        pool.tiles.scatter(
+        let per_product = pool.tiles.scatter(
             #[inline(always)]
-            |tile| {
-                let ratios = &mut ratios[tile];
-                for (sides, sign) in sides.iter_mut().zip(SIGNS) {
-                    let Some(sides) = sides.get_mut(tile) else { continue };
-                    for (ratio, side) in ratios.iter_mut().zip(sides) {
-                        ratio.pull += side.aim(product) * sign;
-                    }
-                }
-                pulled(ratios, &pool.tile_weights[tile], *scale)
-            },
-        )
+            |tile| masses[tile],
+        );
+        Prediction { used, second_order: second_order * *scale * -1.0, correction, per_product }
     }
 
-    /// Follows the final `step`, and returns the largest share of a gap or a force that it uses up.
-    pub fn correct(&mut self, step: &[Quad]) -> Quad {
-        let Self { pool, ratios, sides, .. } = self;
+    /// Aims every bound at `product`, and follows what the corrector adds to the predictor's `step`.
+    /// Returns the largest share of a gap or a force that the whole step uses up.
+    pub fn correct(&mut self, product: Quad, step: &[Quad]) -> Quad {
+        let Self { pool, slopes, moves, bounds, .. } = self;
         let mut used = Quad::zero();
         pool.tiles.gather(
             step,
             #[inline(always)]
-            |tile, moves| {
-                let ratios = &mut ratios[tile];
-                for (ratio, moved) in ratios.iter_mut().zip(moves) {
-                    ratio.pull = ratio.slope * (moved + ratio.pull);
-                }
-                for (sides, sign) in sides.iter_mut().zip(SIGNS) {
-                    let Some(sides) = sides.get_mut(tile) else { continue };
-                    let mut most = used;
-                    for (ratio, side) in ratios.iter().zip(sides) {
-                        let [gap, force] = side.correct(ratio.pull * sign);
-                        most = gap.max(force).max(most);
+            |tile, mut pulls| {
+                let (slopes, moves) = (&slopes[tile], &mut moves[tile]);
+                let mut inverses = [[Quad::zero(); TILE]; 2];
+                for ((bounds, sign), inverses) in bounds.iter_mut().zip(SIGNS).zip(&mut inverses) {
+                    let Some((gaps, forces, aims)) = bounds.at_mut(tile) else { continue };
+                    for at in 0..TILE {
+                        inverses[at] = Quad::splat(sign) / gaps[at];
+                        let share = moves[at] * inverses[at];
+                        aims[at] =
+                            product * sign * inverses[at] + forces[at] * share * (share + 1.0);
+                        pulls[at] += aims[at] * sign;
                     }
-                    used.replace_by(most);
                 }
+                (0..TILE).for_each(
+                    #[inline(always)]
+                    |at| moves[at] += slopes[at] * pulls[at],
+                );
+                let mut most = used;
+                for (bounds, inverses) in bounds.iter_mut().zip(&inverses) {
+                    let Some((_, forces, changes)) = bounds.at_mut(tile) else { continue };
+                    for at in 0..TILE {
+                        let share = moves[at] * inverses[at];
+                        changes[at] = changes[at] - forces[at] * (share + 1.0);
+                        most = (share.min(changes[at] / forces[at]) * -1.0).max(most);
+                    }
+                }
+                used.replace_by(most);
             },
         );
         used
@@ -232,22 +258,53 @@ impl<'a> Barrier<'a> {
             vector,
             #[inline(always)]
             |tile, moves| {
-                let (ratios, weights) = (&self.ratios[tile], &self.pool.tile_weights[tile]);
+                let (slopes, weights) = (&self.slopes[tile], &self.pool.tile_weights[tile]);
                 each(
                     #[inline(always)]
-                    |at| moves[at] * ratios[at].slope * self.scale * weights[at],
+                    |at| moves[at] * slopes[at] * self.scale * weights[at],
                 )
             },
         )
     }
 }
 
+/// A tile's gaps, forces and changes.
+type TileBounds<'a> = (&'a mut Tile, &'a mut Tile, &'a mut Tile);
+
+impl Bounds {
+    #[inline(always)]
+    fn at(&self, tile: usize) -> Option<(&Tile, &Tile, &Tile)> {
+        Some((self.gaps.get(tile)?, &self.forces[tile], &self.changes[tile]))
+    }
+
+    #[inline(always)]
+    fn at_mut(&mut self, tile: usize) -> Option<TileBounds<'_>> {
+        Some((self.gaps.get_mut(tile)?, &mut self.forces[tile], &mut self.changes[tile]))
+    }
+}
+
+/// How much of a gap a step of this `length` may use, if the product is to stay above the `least`.
 #[inline(always)]
-fn pulled(ratios: &[Ratio; TILE], weights: &[f64; TILE], scale: Quad) -> Tile {
-    each(
-        #[inline(always)]
-        |at| (ratios[at].value + ratios[at].slope * ratios[at].pull) * scale * weights[at],
-    )
+fn room((gaps, forces, changes): &TileBounds, at: usize, length: Quad, least: Quad) -> Quad {
+    let force = forces[at].max(forces[at] + changes[at] * length);
+    gaps[at] - (least / force).min(gaps[at] * 0.5)
+}
+
+/// Widens a gap by `growth`, and moves its force. Returns the bound's stiffness and its product.
+#[inline(always)]
+fn advance(
+    bounds: &mut TileBounds,
+    at: usize,
+    growth: Quad,
+    length: Quad,
+    least: Quad,
+) -> (Quad, Quad) {
+    let (gaps, forces, changes) = bounds;
+    let gap = gaps[at] + growth;
+    let inverse = Quad::splat(1.0) / gap;
+    let force = (forces[at] + changes[at] * length).max((least * inverse).min(forces[at] * 0.5));
+    (gaps[at], forces[at]) = (gap, force);
+    (force * inverse, force * gap)
 }
 
 /// The first and second derivatives of the distance. They are worked out from the gaps, which keep
@@ -255,31 +312,36 @@ fn pulled(ratios: &[Ratio; TILE], weights: &[f64; TILE], scale: Quad) -> Tile {
 #[inline(always)]
 fn distance_terms(
     link: &Link,
-    ratios: &[Ratio; TILE],
+    ratios: &Tile,
     gaps: &[Tile; 2],
     weights: &[f64; TILE],
     scale: Quad,
 ) -> (Tile, Tile) {
     let one = Quad::splat(1.0);
     let (mut odds, mut curvatures) = ([one; TILE], [one; TILE]);
+    if link.distance == Distance::Linear {
+        return (
+            each(
+                #[inline(always)]
+                |at| ratios[at] - 1.0,
+            ),
+            curvatures,
+        );
+    }
     let (floor, ceiling) = link.ratio;
     for at in 0..TILE {
         let (low, high) = link.limits(weights[at], scale);
         match link.distance {
-            Distance::Linear => odds[at] = ratios[at].value - 1.0,
-            Distance::Raking => {
-                odds[at] = gaps[0][at] + low;
-                curvatures[at] = one / odds[at];
-            }
             Distance::Logit => {
                 let (above, below) = (gaps[0][at] + (low - floor), gaps[1][at] - (high - ceiling));
                 odds[at] = above / below * ((ceiling - 1.0) / (1.0 - floor));
                 curvatures[at] = (above + below) / (above * below);
             }
+            _ => {
+                odds[at] = gaps[0][at] + low;
+                curvatures[at] = one / odds[at];
+            }
         }
-    }
-    if link.distance == Distance::Linear {
-        return (odds, curvatures);
     }
     (map(odds, ln), curvatures)
 }

@@ -9,10 +9,10 @@ use faer::Mat;
 
 use super::aim::Aim;
 use super::link::largest;
+use super::memory::Memory;
 use super::newton::boxed_step;
 use super::shared::Shared;
-use crate::dense::{Factor, add_scaled, dot};
-use crate::lanes::vectorized;
+use crate::dense::{Factor, add_scaled, dot, greatest};
 
 const MOST_STEPS: u32 = 400;
 const MOST_TRIALS: u32 = 40;
@@ -22,7 +22,7 @@ const PATIENCE: u32 = 6;
 const MOST_REFRESHES: u32 = 5;
 /// The effort after which a search that is not patient gives up. A Hessian counts one, and more if
 /// its step had to be cut short.
-const MOST_EFFORT: u32 = 14;
+const MOST_EFFORT: u32 = 10;
 /// Quasi-Newton steps go on while this many of them cut the error to [`HEADWAY`] of what it was.
 const WINDOW: usize = 4;
 const HEADWAY: f64 = 0.6;
@@ -30,12 +30,16 @@ const HEADWAY: f64 = 0.6;
 const LOST: f64 = 3.0;
 /// As shares of the size: the least error from which to step in single precision, and the least
 /// goal that it can be trusted to meet.
-const FAR: f64 = 2e-5;
+const FAR: f64 = 1e-5;
 const ROUGH_GOAL: f64 = 4e-7;
+/// Below this share of the size, an error is too small to change the guess at the Hessian.
+const MOVING: f64 = 1e-3;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Need {
     Totals,
+    /// The same totals in double precision, because Newton's step would follow their noise.
+    Digits,
     Curvature,
     Nothing,
 }
@@ -68,10 +72,13 @@ pub struct Descent<'a> {
     gradient: Vec<f64>,
     /// The point that the pending request is about.
     trial: Vec<f64>,
+    /// The gradient there, and the part of it that a step can still remove.
+    trial_gradient: Vec<f64>,
+    pressure: Vec<f64>,
     line: Line,
     metric: Metric<'a>,
-    /// Moves and changes of gradient, and errors, since the metric was set.
-    memory: Vec<(Vec<f64>, Vec<f64>, f64)>,
+    /// Both since the metric was set.
+    memory: Memory,
     errors: Vec<f64>,
     best: f64,
     damping: f64,
@@ -97,7 +104,9 @@ impl<'a> Descent<'a> {
             line: Line::default(),
             refreshes: if matches!(metric, Metric::None) { MOST_REFRESHES } else { 0 },
             metric,
-            memory: Vec::new(),
+            memory: Memory::default(),
+            trial_gradient: Vec::new(),
+            pressure: Vec::new(),
             errors: Vec::new(),
             best: f64::INFINITY,
             damping: 0.1,
@@ -139,10 +148,16 @@ impl<'a> Descent<'a> {
     }
 
     /// `totals` may go on beyond the unit's own cells. Returns whether the point was accepted.
-    pub fn tell_totals(&mut self, totals: Vec<f64>, is_rough: bool) -> bool {
+    pub fn tell_totals(&mut self, mut totals: Vec<f64>, is_rough: bool) -> bool {
         if is_rough && (self.line.trials > 2 || !totals.iter().sum::<f64>().is_finite()) {
             self.needs_digits = true;
             return false;
+        }
+        if self.need == Need::Digits {
+            self.measure(&totals);
+            std::mem::swap(&mut self.gradient, &mut self.trial_gradient);
+            (self.totals, self.need) = (totals, Need::Curvature);
+            return true;
         }
         // Newton's method comes down an exponential by only one a step.
         let is_wild = self.steps == 0 && self.aim.first_scales && totals[0] > 1e3 * self.aim.size;
@@ -155,25 +170,25 @@ impl<'a> Descent<'a> {
             self.trial[0] -= libm::log(totals[0] / self.aim.size);
             return false;
         }
-        let misfit =
-            |j: usize| if self.aim.frozen[j] { 0.0 } else { totals[j] - self.aim.target[j] };
-        let gradient: Vec<f64> = (0..self.at.len()).map(misfit).collect();
-        let error = self.pressure(&self.trial, &gradient).map(|g| g * g).sum::<f64>().sqrt();
-        let worst = self.pressure(&self.trial, &gradient).fold(0.0, |most, g| g.abs().max(most));
+        if self.aim.is_rescalable {
+            self.rescale(&mut totals);
+        }
+        let (error, worst) = self.measure(&totals);
         if is_rough && self.aim.goal.max(worst) <= ROUGH_GOAL * self.aim.size {
             self.needs_digits = true;
             return false;
         }
         if self.steps > 0 {
-            let slope = dot(&gradient, &self.line.direction);
+            let slope = dot(&self.trial_gradient, &self.line.direction);
             if error >= 0.7 * self.best && !self.accepts(slope) || error.is_nan() {
                 self.search_on(slope);
                 return false;
             }
-            self.learn(&gradient, slope);
+            self.learn(slope);
         }
         self.at.clone_from(&self.trial);
-        (self.gradient, self.totals) = (gradient, totals);
+        std::mem::swap(&mut self.gradient, &mut self.trial_gradient);
+        self.totals = totals;
         self.idle = if error < 0.9 * self.best { 0 } else { self.idle + 1 };
         self.best = self.best.min(error);
         self.errors.push(error);
@@ -185,6 +200,9 @@ impl<'a> Descent<'a> {
             self.need = Need::Nothing;
         } else if !self.try_quasi_newton() {
             self.ask_for_curvature();
+            if is_rough && self.need == Need::Curvature {
+                self.need = Need::Digits;
+            }
         } else if self.is_last_step(worst) {
             // The totals are then taken to be the targets, which they are to within the goal.
             self.at.clone_from(&self.trial);
@@ -192,6 +210,31 @@ impl<'a> Descent<'a> {
             self.need = Need::Nothing;
         }
         true
+    }
+
+    /// Moves the trial to the first multiplier that meets the size, whose `totals` need no pass.
+    fn rescale(&mut self, totals: &mut [f64]) {
+        let factor = self.aim.target[0] / totals[0];
+        if (1e-3..1e3).contains(&factor) {
+            self.trial[0] += libm::log(factor);
+            totals.iter_mut().for_each(|total| *total *= factor);
+        }
+    }
+
+    /// Finds the trial's gradient and pressure, and returns the length and largest part of that.
+    fn measure(&mut self, totals: &[f64]) -> (f64, f64) {
+        let Self { aim, trial, trial_gradient, pressure, .. } = self;
+        let misfit = |((total, target), &frozen): ((&f64, &f64), &bool)| {
+            if frozen { 0.0 } else { total - target }
+        };
+        trial_gradient.clear();
+        trial_gradient.extend(totals.iter().zip(&aim.target).zip(&aim.frozen).map(misfit));
+        let unheld = |((&at, &limit), &slope): ((&f64, &f64), &f64)| {
+            if is_held(at, limit, slope) { 0.0 } else { slope }
+        };
+        pressure.clear();
+        pressure.extend(trial.iter().zip(&aim.limits).zip(&*trial_gradient).map(unheld));
+        (dot(pressure, pressure).sqrt(), greatest(pressure, f64::abs))
     }
 
     /// Whether a loose goal, as only a replicate has, is a step away at the rate of the last one.
@@ -220,19 +263,15 @@ impl<'a> Descent<'a> {
         }
     }
 
-    /// Whether the gradient presses multiplier `j` against the box.
-    fn is_held(&self, j: usize, at: &[f64], gradient: &[f64]) -> bool {
-        at[j].abs() >= self.aim.limits[j] && at[j] * gradient[j] < 0.0
-    }
-
     fn free(&self) -> impl Iterator<Item = usize> {
-        (0..self.at.len())
-            .filter(|&j| !self.aim.frozen[j] && !self.is_held(j, &self.at, &self.gradient))
+        let is_held = |j: usize| is_held(self.at[j], self.aim.limits[j], self.gradient[j]);
+        (0..self.at.len()).filter(move |&j| !self.aim.frozen[j] && !is_held(j))
     }
 
-    /// The part of the gradient that a step can still remove.
-    fn pressure(&self, at: &[f64], gradient: &[f64]) -> impl Iterator<Item = f64> {
-        (0..at.len()).filter(|&j| !self.is_held(j, at, gradient)).map(|j| gradient[j])
+    /// Whether `point` has a multiplier at a wall or beyond, among the cells that are `wanted`.
+    fn meets_wall(&self, point: &[f64], wanted: impl Iterator<Item = bool>) -> bool {
+        let cells = point.iter().zip(&self.aim.limits).zip(wanted);
+        cells.fold(false, |any, ((at, &limit), wanted)| any | (wanted & (at.abs() >= limit)))
     }
 
     fn try_quasi_newton(&mut self) -> bool {
@@ -241,40 +280,31 @@ impl<'a> Descent<'a> {
             && errors[errors.len() - 1] > HEADWAY * errors[errors.len() - 1 - WINDOW];
         let is_stale = match &self.metric {
             Metric::Own(factor) => !self.free().eq(factor.kept().iter().copied()),
-            _ => (0..self.at.len())
-                .any(|j| self.at[j].abs() >= self.aim.limits[j] && !self.aim.frozen[j]),
+            _ => self.meets_wall(&self.at, self.aim.frozen.iter().map(|frozen| !frozen)),
         };
         // Tables that disagree send it off course.
         let is_lost = errors.len() > 3 && errors[errors.len() - 1] > LOST * self.best;
         if slow || is_lost || is_stale || self.refreshes >= MOST_REFRESHES {
             return false;
         }
-        let direction = vectorized(
-            #[inline(always)]
-            || self.quasi_newton_direction(),
-        );
-        self.room(&direction) > 1.0 && self.set_out(direction, false)
-    }
-
-    /// The two-loop recursion (Nocedal, 1980).
-    #[inline(always)]
-    fn quasi_newton_direction(&self) -> Vec<f64> {
-        let mut direction: Vec<f64> = self.gradient.iter().map(|g| -g).collect();
-        let mut shares = Vec::with_capacity(self.memory.len());
-        for (step, change, curvature) in self.memory.iter().rev() {
-            let share = dot(step, &direction) / curvature;
-            add_scaled(-share, change, &mut direction);
-            shares.push(share);
+        let is_moving = errors[errors.len() - 1] > MOVING * self.aim.size;
+        if let Metric::Shared(shared) = &mut self.metric
+            && (is_moving || !shared.is_placed())
+        {
+            shared.place(&self.aim, &self.at, &self.totals);
         }
-        match &self.metric {
-            Metric::Own(factor) => factor.solve(&mut direction),
-            Metric::Shared(shared) => shared.solve(&self.aim, &self.totals, &mut direction),
-            Metric::None => direction.fill(0.0),
-        }
-        for ((step, change, curvature), share) in self.memory.iter().zip(shares.iter().rev()) {
-            add_scaled(share - dot(change, &direction) / curvature, step, &mut direction);
-        }
-        direction
+        let mut direction = std::mem::take(&mut self.line.direction);
+        direction.clear();
+        direction.extend(self.gradient.iter().map(|g| -g));
+        self.memory.solve(&mut direction, |vector| match &self.metric {
+            Metric::Own(factor) => factor.solve(vector),
+            Metric::Shared(shared) => shared.solve(vector),
+            Metric::None => vector.fill(0.0),
+        });
+        add_scaled(1.0, &direction, &mut self.trial);
+        let is_inside = !self.meets_wall(&self.trial, direction.iter().map(|&d| d != 0.0));
+        self.trial.clone_from(&self.at);
+        is_inside && self.set_out(direction, false)
     }
 
     /// How far `direction` can be followed inside the box.
@@ -299,11 +329,16 @@ impl<'a> Descent<'a> {
     fn probe(&mut self, length: f64) {
         self.line.length = length;
         self.line.trials += 1;
-        for j in (0..self.at.len()).filter(|&j| !self.aim.frozen[j]) {
-            let (value, limit) = (self.at[j] + length * self.line.direction[j], self.aim.limits[j]);
+        let moves = self.at.iter().zip(&self.line.direction);
+        let cells = self.aim.limits.iter().zip(&self.aim.frozen);
+        for ((to, (&at, direction)), (limit, &frozen)) in
+            self.trial.iter_mut().zip(moves).zip(cells)
+        {
+            let value = at + length * direction;
             // Rounding must not leave a multiplier a hair inside the wall that stopped it.
             let at_wall = value.abs() >= limit * (1.0 - 1e-14);
-            self.trial[j] = if at_wall { limit.copysign(value) } else { value };
+            let moved = if at_wall { limit.copysign(value) } else { value };
+            *to = if frozen { at } else { moved };
         }
         self.need = Need::Totals;
     }
@@ -353,7 +388,7 @@ impl<'a> Descent<'a> {
     }
 
     /// Updates the damping and the quasi-Newton memory from an accepted step.
-    fn learn(&mut self, gradient: &[f64], slope: f64) {
+    fn learn(&mut self, slope: f64) {
         let line = &self.line;
         if line.is_newton {
             let change = match line.length {
@@ -364,14 +399,17 @@ impl<'a> Descent<'a> {
             self.effort += 2 * u32::from(line.length < 0.5);
             self.damping = (self.damping * change).clamp(1e-14, 1e6);
         }
-        let step: Vec<f64> = line.direction.iter().map(|d| d * line.length).collect();
-        let change: Vec<f64> = gradient.iter().zip(&self.gradient).map(|(a, b)| a - b).collect();
-        let curvature = dot(&step, &change);
+        let curvature = (slope - line.slope) * line.length;
+        let met_wall = self.meets_wall(&self.trial, line.direction.iter().map(|&d| d != 0.0));
         // The first step is too long for its average curvature to describe the end of it.
-        let met_wall =
-            (0..step.len()).any(|j| step[j] != 0.0 && self.trial[j].abs() >= self.aim.limits[j]);
         if self.steps > 1 && !met_wall && curvature > -1e-8 * line.slope * line.length {
-            self.memory.push((step, change, curvature));
+            let gradients = [&self.gradient[..], &self.trial_gradient];
+            self.memory.push(&line.direction, line.length, gradients, curvature);
         }
     }
+}
+
+/// Whether the `slope` presses a multiplier against the box.
+fn is_held(multiplier: f64, limit: f64, slope: f64) -> bool {
+    (multiplier.abs() >= limit) & (multiplier * slope < 0.0)
 }

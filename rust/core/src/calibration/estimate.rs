@@ -3,16 +3,14 @@
 //! Calibration fixes the tables' totals, so only the residuals from each domain's own regression on
 //! the tables vary from sample to sample (Deville, 1999).
 
-use std::ops::Range;
-
-use faer::Mat;
 use rayon::prelude::*;
 
-use super::packs::{Pack, Quad, WIDTH, lane_of};
-use super::pool::{Calibrator, Pool};
+use super::packs::{Pack, Quad, Rough, WIDTH, lane_of, side_by_side};
+use super::pool::Calibrator;
+use super::regression::Regressions;
 use super::summary::Solution;
 use super::tiles::{TILE, Tile};
-use crate::dense::Factor;
+use super::view::{Row, View};
 use crate::error::ensure;
 use crate::lanes::vectorized;
 use crate::statistics::Statistic;
@@ -63,33 +61,13 @@ pub struct Estimate {
     pub denominator: f64,
 }
 
-/// A record, placed in the order in which variances are summed.
-struct Row {
-    record: u32,
-    /// Among the slots of all the view's pools.
-    slot: u32,
-    weight: f64,
-    ends_cluster: bool,
-    ends_stratum: Option<u32>,
-}
-
-/// The records of some pools.
-struct View<'a> {
-    /// Each pool, and its tiles among the view's.
-    pools: Vec<(&'a Pool, Range<usize>)>,
-    numbers: &'a [u32],
-    tiles: usize,
-    rows: Vec<Row>,
-    /// If no variance is wanted: each ratio's weighted numerator and denominator, by slot.
-    sums: Vec<Option<Vec<[f64; 2]>>>,
-}
-
-/// A thread's working space, for one batch of domains.
+/// A thread's working space, for one domain a lane.
 #[derive(Default)]
 struct Scratch {
     /// By slot.
     factors: Vec<Tile>,
     slopes: Vec<Tile>,
+    outcomes: Vec<Tile>,
     /// By record.
     products: Vec<Quad>,
     influence: Vec<Quad>,
@@ -128,11 +106,13 @@ impl Calibrator {
             .par_iter()
             .map(|group| {
                 let view = self.view(&group[0].0, domains.fixed.map(|_| sample), measures);
-                let batches =
-                    group.par_chunks(WIDTH).map_init(Scratch::default, |scratch, batch| {
+                let batches = group.par_chunks(Rough::LANES).map_init(
+                    <[Scratch; 2]>::default,
+                    |scratch, batch| {
                         let batch: Vec<usize> = batch.iter().map(|domain| domain.1).collect();
                         job.run(&view, &batch, scratch)
-                    });
+                    },
+                );
                 batches.collect()
             })
             .collect::<Result<_>>()?;
@@ -181,56 +161,6 @@ impl Calibrator {
             && below(sample.stratum, sample.scale.len().min(sample.centering.len()));
         ensure(designed, "the design does not fit the survey")
     }
-
-    /// The rows are in no useful order unless there is a `sample` to find variances for.
-    fn view<'a>(
-        &'a self,
-        numbers: &'a [u32],
-        sample: Option<&Sample>,
-        measures: &[Measure],
-    ) -> View<'a> {
-        let (mut pools, mut rows, mut tiles) = (Vec::new(), Vec::new(), 0);
-        for pool in numbers.iter().map(|&pool| &self.pools[pool as usize]) {
-            rows.extend(pool.slots().map(|(record, slot)| Row {
-                record: record as u32,
-                slot: (tiles * TILE + slot) as u32,
-                weight: self.weights[record],
-                ends_cluster: true,
-                ends_stratum: None,
-            }));
-            pools.push((pool, tiles..tiles + pool.tiles.count));
-            tiles += pool.tiles.count;
-        }
-        let Some(sample) = sample else {
-            let by_slot = |measure: &Measure| {
-                let Measure::Ratio { numerator, denominator, .. } = measure else { return None };
-                let mut sums = vec![[0.0; 2]; tiles * TILE];
-                for row in &rows {
-                    let (sums, record) = (&mut sums[row.slot as usize], row.record as usize);
-                    sums[0] += row.weight * numerator[record];
-                    sums[1] += row.weight * denominator.map_or(0.0, |values| values[record]);
-                }
-                Some(sums)
-            };
-            let sums = measures.iter().map(by_slot).collect();
-            return View { pools, numbers, tiles, rows, sums };
-        };
-        let cluster = |row: &Row| sample.cluster[row.record as usize];
-        let stratum = |row: &Row| sample.stratum[cluster(row) as usize];
-        // Without clusters any order will do, and slot order reads memory in sequence.
-        let has_clusters = sample.stratum.len() != sample.cluster.len();
-        rows.sort_by_cached_key(|row| {
-            (if has_clusters { cluster(row) } else { stratum(row) }, row.slot)
-        });
-        for index in 0..rows.len() {
-            let (row, next) = (&rows[index], rows.get(index + 1));
-            let ends_cluster = next.is_none_or(|next| cluster(next) != cluster(row));
-            let ends_stratum =
-                next.is_none_or(|next| stratum(next) != stratum(row)).then(|| stratum(row));
-            (rows[index].ends_cluster, rows[index].ends_stratum) = (ends_cluster, ends_stratum);
-        }
-        View { pools, numbers, tiles, rows, sums: Vec::new() }
-    }
 }
 
 struct Job<'a> {
@@ -244,53 +174,36 @@ struct Job<'a> {
 }
 
 impl Job<'_> {
-    /// Estimates every measure for up to one domain a lane.
-    fn run(&self, view: &View, batch: &[usize], scratch: &mut Scratch) -> Result<Vec<Estimate>> {
-        self.weigh(view, batch, scratch)?;
-        let regressions =
-            self.domains.fixed.map(|fixed| self.regressions(view, batch, fixed, scratch));
+    /// Estimates every measure for a `batch` of up to two domains a lane.
+    fn run(
+        &self,
+        view: &View,
+        batch: &[usize],
+        scratch: &mut [Scratch; 2],
+    ) -> Result<Vec<Estimate>> {
+        let scratch = &mut scratch[..batch.len().div_ceil(WIDTH)];
+        for (half, scratch) in batch.chunks(WIDTH).zip(&mut *scratch) {
+            self.weigh(view, half, scratch)?;
+        }
+        let mut regressions = self.regressions(view, batch, scratch);
         let mut estimates = vec![Estimate::default(); batch.len() * self.measures.len()];
         for (index, measure) in self.measures.iter().enumerate() {
             self.control.check()?;
-            let [value, denominator, count, count_squares] = match view.sums.get(index) {
+            let evaluate = |(half, scratch): (&[usize], &mut Scratch)| match view.sums.get(index) {
                 Some(Some(sums)) => ratio(scratch.factors.as_flattened(), sums, measure),
-                _ => self.evaluate(view, batch.len(), measure, scratch),
+                _ => self.evaluate(view, half.len(), measure, scratch),
             };
-            let (variance, residual) = match (&regressions, measure) {
-                (None, _) => (Quad::zero(), Quad::zero()),
-                (Some(factors), Measure::Ratio { numerator, denominator: below, .. }) => {
-                    let defined =
-                        |lane: usize, x: f64| if value[lane].is_finite() { x } else { 0.0 };
-                    let scale = Quad::from_fn(|l| defined(l, 1.0 / denominator[l]));
-                    let center = Quad::from_fn(|l| defined(l, value[l] / denominator[l]));
-                    self.variance(
-                        view,
-                        factors,
-                        scratch,
-                        #[inline(always)]
-                        |record| {
-                            scale * numerator[record]
-                                - center * below.map_or(0.0, |below| below[record])
-                        },
-                    )
-                }
-                (Some(factors), Measure::Ordered { .. }) => self.variance(
-                    view,
-                    factors,
-                    scratch,
-                    #[inline(always)]
-                    |record| scratch.influence[record],
-                ),
+            let figures: Vec<_> = batch.chunks(WIDTH).zip(&mut *scratch).map(evaluate).collect();
+            let errors = match self.domains.fixed {
+                Some(_) => self.variances(view, measure, &figures, &mut regressions, scratch),
+                None => vec![(Quad::zero(), Quad::zero()); figures.len()],
             };
-            for lane in 0..batch.len() {
-                estimates[lane * self.measures.len() + index] = Estimate {
-                    value: value[lane],
-                    variance: variance[lane].max(0.0),
-                    residual: residual[lane],
-                    count: count[lane],
-                    count_squares: count_squares[lane],
-                    denominator: denominator[lane],
-                };
+            for (at, row) in estimates.chunks_mut(self.measures.len()).enumerate() {
+                let (half, lane) = (at / WIDTH, at % WIDTH);
+                let [value, denominator, count, count_squares] = figures[half].map(|f| f[lane]);
+                let (variance, residual) = (errors[half].0[lane].max(0.0), errors[half].1[lane]);
+                row[index] =
+                    Estimate { value, variance, residual, count, count_squares, denominator };
             }
         }
         self.control.advance(batch.len());
@@ -347,31 +260,26 @@ impl Job<'_> {
         Ok(())
     }
 
-    /// For each pool, each domain's factorised regression on its fixed cells.
-    fn regressions(
-        &self,
-        view: &View,
+    /// For each pool, the domains' regressions on their fixed cells, if variances are wanted.
+    fn regressions<'v>(
+        &'v self,
+        view: &'v View,
         batch: &[usize],
-        fixed: &[bool],
-        scratch: &mut Scratch,
-    ) -> Vec<Vec<Factor>> {
-        let cells = self.calibrator.cells();
-        let of_pool = |(pool, tiles): &(&Pool, Range<usize>)| {
-            let slopes = scratch.slopes[tiles.clone()].as_flattened().iter();
-            scratch.products.clear();
-            scratch
-                .products
-                .extend(slopes.zip(pool.tile_weights.as_flattened()).map(|(&s, &w)| s * w));
-            let hessians = pool.cross_products(&scratch.products, batch.len());
-            let of_domain = |(hessian, &domain): (Mat<f64>, &usize)| {
-                let usable = |&j: &usize| fixed[domain * cells + j] && hessian[(j, j)] > 0.0;
-                Factor::new(&hessian, (0..cells).filter(usable).collect(), |j| {
-                    1e-11 * hessian[(j, j)]
-                })
-            };
-            hessians.into_iter().zip(batch).map(of_domain).collect()
+        scratch: &[Scratch],
+    ) -> Vec<Regressions<'v>> {
+        let (Some(fixed), cells) = (self.domains.fixed, self.calibrator.cells()) else {
+            return Vec::new();
         };
-        view.pools.iter().map(of_pool).collect()
+        let of_pool = view.pools.iter().map(|(pool, tiles)| {
+            let fixed = batch.iter().map(|domain| &fixed[domain * cells..][..cells]).collect();
+            let mut regressions = Regressions::new(pool, fixed);
+            if view.pools.len() == 1 {
+                let slopes: Vec<_> = scratch.iter().map(|s| &s.slopes[tiles.clone()]).collect();
+                regressions.prepare(&self.calibrator.link, &slopes, self.measures.len());
+            }
+            regressions
+        });
+        of_pool.collect()
     }
 
     /// The value, its denominator, the weighted count and its sum of squares. An ordered measure
@@ -438,40 +346,73 @@ impl Job<'_> {
         [value, below, count, squares]
     }
 
-    /// The design variance of the weighted residuals of `influence`, and their weighted squares.
-    #[inline(always)]
-    fn variance(
+    /// For each half of a batch, the design variance of the weighted residuals of the `measure`'s
+    /// influence values, and their weighted squares.
+    fn variances(
         &self,
         view: &View,
-        regressions: &[Vec<Factor>],
-        scratch: &Scratch,
-        influence: impl Fn(usize) -> Quad,
-    ) -> (Quad, Quad) {
-        let (factors, slopes) = (scratch.factors.as_flattened(), scratch.slopes.as_flattened());
-        let mut by_slot = vec![Tile::default(); view.tiles];
-        vectorized(
-            #[inline(always)]
-            || {
-                let by_slot = by_slot.as_flattened_mut();
-                for row in &view.rows {
-                    let slot = row.slot as usize;
-                    by_slot[slot] += slopes[slot] * row.weight * influence(row.record as usize);
-                }
-            },
-        );
-        for ((pool, tiles), regressions) in view.pools.iter().zip(regressions) {
-            regress(pool, regressions, &mut by_slot[tiles.clone()]);
+        measure: &Measure,
+        figures: &[[Quad; 4]],
+        regressions: &mut [Regressions],
+        scratch: &mut [Scratch],
+    ) -> Vec<(Quad, Quad)> {
+        let mut squares = Vec::new();
+        for (figures, Scratch { slopes, outcomes, influence, .. }) in
+            figures.iter().zip(&mut *scratch)
+        {
+            outcomes.clear();
+            outcomes.resize(view.tiles, Tile::default());
+            let (slopes, outcomes) = (slopes.as_flattened(), outcomes.as_flattened_mut());
+            let sum = fold_influence(
+                view,
+                measure,
+                figures,
+                influence,
+                Quad::zero(),
+                #[inline(always)]
+                |sum: Quad, row: &Row, influence: Quad| {
+                    let weighted = slopes[row.slot as usize] * row.weight * influence;
+                    outcomes[row.slot as usize] += weighted;
+                    sum + weighted * influence
+                },
+            );
+            squares.extend(sum.lanes());
         }
-        vectorized(
-            #[inline(always)]
-            || {
-                let fitted = by_slot.as_flattened();
-                let [mut variance, mut residuals, mut cluster, mut sum, mut squares] =
-                    [Quad::zero(); 5];
-                for row in &view.rows {
-                    let residual = influence(row.record as usize) - fitted[row.slot as usize];
+        for ((pool, tiles), regressions) in view.pools.iter().zip(regressions) {
+            let mut sides = Vec::new();
+            for Scratch { outcomes, .. } in &*scratch {
+                let outcomes = &outcomes[tiles.clone()];
+                let totals = pool.tiles.scatter(
+                    #[inline(always)]
+                    |tile| outcomes[tile],
+                );
+                sides.extend((0..WIDTH).map(|lane| lane_of(&totals, lane)));
+            }
+            let slopes: Vec<_> = scratch.iter().map(|s| &s.slopes[tiles.clone()]).collect();
+            regressions.solve(&slopes, &squares, &mut sides);
+            for (coefficients, scratch) in sides.chunks(WIDTH).zip(&mut *scratch) {
+                let fitted = &mut scratch.outcomes[tiles.clone()];
+                pool.tiles.gather(
+                    &side_by_side(self.calibrator.cells(), coefficients),
+                    #[inline(always)]
+                    |tile, values| fitted[tile] = values,
+                );
+            }
+        }
+        let of_half = |(figures, scratch): (&[Quad; 4], &Scratch)| {
+            let (factors, fitted) =
+                (scratch.factors.as_flattened(), scratch.outcomes.as_flattened());
+            let sums = fold_influence(
+                view,
+                measure,
+                figures,
+                &scratch.influence,
+                [Quad::zero(); 5],
+                #[inline(always)]
+                |sums: [Quad; 5], row: &Row, influence: Quad| {
+                    let [mut variance, residuals, mut cluster, mut sum, mut squares] = sums;
+                    let residual = influence - fitted[row.slot as usize];
                     let weighted = factors[row.slot as usize] * row.weight * residual;
-                    residuals += weighted * residual;
                     cluster += weighted;
                     if row.ends_cluster {
                         sum += cluster;
@@ -483,11 +424,45 @@ impl Job<'_> {
                             * self.sample.scale[stratum as usize];
                         (sum, squares) = (Quad::zero(), Quad::zero());
                     }
-                }
-                (variance, residuals)
-            },
-        )
+                    [variance, residuals + weighted * residual, cluster, sum, squares]
+                },
+            );
+            (sums[0], sums[1])
+        };
+        figures.iter().zip(&*scratch).map(of_half).collect()
     }
+}
+
+/// Folds the rows with their influence values. Those of an ordered measure are `given`.
+#[inline(always)]
+fn fold_influence<T>(
+    view: &View,
+    measure: &Measure,
+    &[value, denominator, ..]: &[Quad; 4],
+    given: &[Quad],
+    start: T,
+    mut add: impl FnMut(T, &Row, Quad) -> T,
+) -> T {
+    let defined = |lane: usize, x: f64| if value[lane].is_finite() { x } else { 0.0 };
+    let scale = Quad::from_fn(|lane| defined(lane, 1.0 / denominator[lane]));
+    let center = Quad::from_fn(|lane| defined(lane, value[lane] / denominator[lane]));
+    vectorized(
+        #[inline(always)]
+        move || {
+            let mut state = start;
+            for row in &view.rows {
+                let record = row.record as usize;
+                let influence = match measure {
+                    Measure::Ratio { numerator, denominator: below, .. } => {
+                        scale * numerator[record] - center * below.map_or(0.0, |b| b[record])
+                    }
+                    Measure::Ordered { .. } => given[record],
+                };
+                state = add(state, row, influence);
+            }
+            state
+        },
+    )
 }
 
 /// A ratio's value and denominator, from its `sums` by slot.
@@ -509,22 +484,4 @@ fn ratio(factors: &[Quad], sums: &[[f64; 2]], measure: &Measure) -> [Quad; 4] {
         below
     };
     [above / below, below, Quad::zero(), Quad::zero()]
-}
-
-/// Replaces each slot's weighted outcome by its fitted value, with a regression a lane.
-fn regress(pool: &Pool, regressions: &[Factor], by_slot: &mut [Tile]) {
-    let mut coefficients = pool.tiles.scatter(
-        #[inline(always)]
-        |tile| by_slot[tile],
-    );
-    for (lane, regression) in regressions.iter().enumerate() {
-        let mut column = lane_of(&coefficients, lane);
-        regression.solve(&mut column);
-        coefficients.iter_mut().zip(column).for_each(|(to, from)| to[lane] = from);
-    }
-    pool.tiles.gather(
-        &coefficients,
-        #[inline(always)]
-        |tile, fitted| by_slot[tile] = fitted,
-    );
 }

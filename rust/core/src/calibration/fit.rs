@@ -160,7 +160,8 @@ impl Problem<'_> {
             let before: Vec<_> = roots[..open].iter().map(|root| self.standing(root)).collect();
             let alike =
                 roots[..open].chunk_by_mut(|a, b| self.pool_of_root(a) == self.pool_of_root(b));
-            for cohort in alike.flat_map(|alike| alike.chunks_mut(WIDTH)) {
+            let length = if self.targets.levels.len() == 1 { CHUNK } else { 1 };
+            for cohort in alike.flat_map(|alike| alike.chunks_mut(length)) {
                 self.fit_from_inside(cohort, stretch)?;
             }
             for (root, before) in roots.iter_mut().zip(before).filter(|_| attempt > 0) {

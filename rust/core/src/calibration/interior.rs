@@ -8,244 +8,41 @@
 use faer::Mat;
 use rayon::prelude::*;
 
-use super::barrier::{BYTES, Barrier, SIGNS, Side};
+use super::barrier::{Barrier, SIGNS};
+use super::cohort::{Cohort, Path, Team, Unit};
 use super::newton::eliminate;
 use super::packs::{Pack, Quad, WIDTH, lane_of, side_by_side};
 use super::pass::Route;
-use super::problem::{Node, Problem};
+use super::walls::Side;
 use crate::Result;
 use crate::dense::{Factor, add_scaled, dot};
 
-/// The most that one root's state may take.
-const MOST_BYTES: usize = 1 << 29;
 const MOST_STEPS: usize = 150;
-/// The share of the way to the nearest bound that a step goes.
-const REACH: f64 = 0.995;
+/// The least and the most that a step leaves of the way to the nearest bound.
+const MARGIN: (f64, f64) = (1e-4, 5e-3);
+/// Of thousands of records some always meet a bound early. So a step goes this many times as far as
+/// they allow, and they stop where their product is this share of the mean.
+const OVERRUN: f64 = 2.0;
+const LEAST_PRODUCT: f64 = 0.6;
 /// Below this mean product, the multipliers alone give nearly the same weights.
 const NEAR: f64 = 1e-5;
 /// Steps without a new best after which the limit of precision is taken to be reached.
 const PATIENCE: u32 = 4;
 
-/// A node that is not empty. Children come before their parents.
-struct Unit<'a> {
-    node: &'a mut Node,
-    parent: Option<usize>,
-    root: usize,
-    target: Vec<f64>,
-    point: Vec<f64>,
-    /// The cells that have walls, and those.
-    walls: Vec<(usize, [Side<f64>; 2])>,
-    /// What a wall's product counts for: as much as that of an average pattern.
-    wall_weight: f64,
-    factor: Option<Factor>,
-    response: Vec<Vec<f64>>,
-    /// Over its own cells and all coarser ones: totals on the way up, and a step on the way down.
-    vector: Vec<f64>,
-}
-
-/// One root's progress.
-#[derive(Clone, Default)]
-struct Path {
-    /// The box's half-width for a unit of importance.
-    width: f64,
-    tolerance: f64,
-    /// The sum of the bounds' weights, and the weighted mean of their products.
-    weight: f64,
-    product: f64,
-    /// The largest share of a gap or a force that a whole step would use up.
-    used: f64,
-    second_order: f64,
-    length: f64,
-    best: f64,
-    idle: u32,
-    is_done: bool,
-}
-
-/// Up to four areas of one pool.
-struct Team<'a> {
-    members: Vec<usize>,
-    barrier: Barrier<'a>,
-}
-
-struct Cohort<'a> {
-    problem: &'a Problem<'a>,
-    units: Vec<Unit<'a>>,
-    paths: Vec<Path>,
-}
-
-impl Problem<'_> {
-    pub fn suits_interior(&self, root: &Node) -> bool {
-        let matrices = 3 * size_of::<f64>() * self.calibrator.cells().pow(2);
-        let bytes = |area: &&Node| BYTES * self.pool(area).tiles.slots() + matrices;
-        root.level == 0 || root.areas().iter().map(bytes).sum::<usize>() <= MOST_BYTES
-    }
-
-    /// Fits and prices `roots`, in the widest box that keeps their tolerance, times `stretch`.
-    pub fn fit_from_inside(&self, roots: &mut [Node], stretch: f64) -> Result<()> {
-        let most = self.importance().1;
-        let path = |root: &Node| {
-            let tolerance = self.tolerance(root);
-            let largest = root
-                .areas()
-                .iter()
-                .map(|area| area.size / self.tolerance(area))
-                .fold(0.0, f64::max);
-            let width = ((1e14 / largest).clamp(1e3, 1e5) * stretch).min(1e8) / most;
-            Path { width, tolerance, best: f64::INFINITY, ..Path::default() }
-        };
-        let paths: Vec<Path> = roots.iter().map(path).collect();
-        let (mut nodes, mut parents) = (Vec::new(), Vec::new());
-        roots.iter_mut().for_each(|root| take_apart(root, &mut nodes, &mut parents));
-        let mut cohort = Cohort::new(self, &mut nodes, &parents, paths);
-        cohort.run()?;
-        // The nodes go back in the order in which they were taken.
-        let mut nodes = nodes.into_iter();
-        roots.iter_mut().for_each(|root| put_back(root, &mut nodes));
-        Ok(())
-    }
-}
-
-/// Lists copies of the nodes that are not empty, without their children, and each one's parent.
-fn take_apart(node: &mut Node, nodes: &mut Vec<Node>, parents: &mut Vec<Option<usize>>) {
-    if node.size > 0.0 {
-        let (mut children, first) = (std::mem::take(&mut node.children), nodes.len());
-        children.iter_mut().for_each(|child| take_apart(child, nodes, parents));
-        parents[first..].iter_mut().for_each(|parent| *parent = parent.or(Some(nodes.len())));
-        nodes.push(node.clone());
-        parents.push(None);
-        node.children = children;
-    }
-}
-
-fn put_back(node: &mut Node, nodes: &mut impl Iterator<Item = Node>) {
-    if node.size > 0.0 {
-        let mut children = std::mem::take(&mut node.children);
-        children.iter_mut().for_each(|child| put_back(child, nodes));
-        if let Some(fitted) = nodes.next() {
-            *node = Node { children, ..fitted };
-        }
-    }
-}
-
 impl<'a> Cohort<'a> {
-    fn new(
-        problem: &'a Problem,
-        nodes: &'a mut [Node],
-        parents: &[Option<usize>],
-        paths: Vec<Path>,
-    ) -> Self {
-        let (mut units, mut root) = (Vec::new(), 0);
-        // The design weight and the number of patterns inside each unit.
-        let mut held = vec![(0.0, 0.0); nodes.len()];
-        for (at, (node, &parent)) in nodes.iter_mut().zip(parents).enumerate() {
-            if node.level == 0 {
-                held[at] = (problem.design_weight(node), problem.pool(node).weights.len() as f64);
-            }
-            if let Some(parent) = parent {
-                held[parent] = (held[parent].0 + held[at].0, held[parent].1 + held[at].1);
-            }
-            let (target, importance) =
-                (problem.target(node).to_vec(), &problem.targets.importance[problem.cells(node)]);
-            let has_walls = |&j: &usize| importance[j].is_finite() && !target[j].is_nan();
-            let walls = |j: usize| {
-                (j, [Side { gap: paths[root].width * importance[j], ..Side::default() }; 2])
-            };
-            units.push(Unit {
-                walls: (0..target.len()).filter(has_walls).map(walls).collect(),
-                wall_weight: held[at].0 / held[at].1,
-                point: vec![0.0; node.totals.len()],
-                vector: vec![0.0; node.totals.len()],
-                factor: None,
-                response: Vec::new(),
-                node,
-                parent,
-                root,
-                target,
-            });
-            root += usize::from(parent.is_none());
+    pub fn step(&mut self, teams: &mut [Team<'a>]) -> Result<()> {
+        let hessians = self.linearize(teams)?;
+        if self.paths.iter().any(|path| path.steps == 0) {
+            self.press_walls();
         }
-        Self { problem, units, paths }
-    }
-
-    fn run(&mut self) -> Result<()> {
-        let mut teams = self.teams();
-        for step in 0..MOST_STEPS {
-            let hessians = self.linearize(&mut teams)?;
-            if step == 0 {
-                self.press_walls();
-            }
-            self.factorize(hessians);
-            self.predict(&mut teams)?;
-            self.record(&mut teams, step + 1 == MOST_STEPS)?;
-            if self.paths.iter().all(|path| path.is_done) {
-                break;
-            }
-            self.correct(&mut teams)?;
+        self.paths.iter_mut().for_each(|path| path.steps += 1);
+        self.factorize(hessians);
+        self.record(teams)?;
+        if self.paths.iter().any(|path| !path.is_done) {
+            let predictions = self.predict(teams)?;
+            self.correct(teams, predictions)?;
         }
         Ok(())
-    }
-
-    fn teams(&mut self) -> Vec<Team<'a>> {
-        let (problem, units) = (self.problem, &self.units);
-        let pool_of = |&at: &usize| problem.targets.pool[units[at].node.unit];
-        let mut areas: Vec<usize> =
-            (0..units.len()).filter(|&at| units[at].node.level == 0).collect();
-        areas.sort_by_key(pool_of);
-        let mut teams = Vec::new();
-        for members in
-            areas.chunk_by(|a, b| pool_of(a) == pool_of(b)).flat_map(|alike| alike.chunks(WIDTH))
-        {
-            let of_lane = |lane: usize| &units[members[lane.min(members.len() - 1)]];
-            let scale = Quad::from_fn(|lane| problem.targets.scale[of_lane(lane).node.unit]);
-            let product = Quad::from_fn(|lane| self.first_product(of_lane(lane)));
-            let pool = &problem.calibrator.pools[pool_of(&members[0]) as usize];
-            let barrier = Barrier::new(pool, &problem.calibrator.link, scale, product);
-            for unit in members.iter().map(|&at| &units[at]) {
-                self.paths[unit.root].weight +=
-                    barrier.bounds() as f64 * problem.design_weight(unit.node);
-            }
-            teams.push(Team { members: members.to_vec(), barrier });
-        }
-        for unit in units {
-            self.paths[unit.root].weight += 2.0 * unit.walls.len() as f64 * unit.wall_weight;
-        }
-        teams
-    }
-
-    /// The bounds start out as forceful as a multiplier can be.
-    fn first_product(&self, unit: &Unit) -> f64 {
-        0.5 * self.paths[unit.root].width * self.problem.importance().1
-    }
-
-    /// Gives the walls the forces that make up each cell's error, and a margin on both sides.
-    fn press_walls(&mut self) {
-        let mut totals: Vec<Vec<f64>> = self.units.iter().map(|unit| unit.vector.clone()).collect();
-        self.sum_up(&mut totals);
-        for (at, totals) in totals.iter().enumerate() {
-            let (product, unit) = (self.first_product(&self.units[at]), &mut self.units[at]);
-            let errors = unit
-                .walls
-                .iter()
-                .map(|&(j, sides)| (totals[j] - unit.target[j]).abs() * sides[0].gap);
-            let margin = (0.3 * errors.sum::<f64>() / unit.walls.len() as f64)
-                .max(product * unit.wall_weight);
-            for (j, sides) in &mut unit.walls {
-                for (side, sign) in sides.iter_mut().zip(SIGNS) {
-                    side.force =
-                        (sign * (totals[*j] - unit.target[*j])).max(0.0) + margin / side.gap;
-                }
-            }
-        }
-    }
-
-    /// Adds each unit's totals of coarser cells to its parent's.
-    fn sum_up(&self, totals: &mut [Vec<f64>]) {
-        for (at, unit) in self.units.iter().enumerate() {
-            if let Some(parent) = unit.parent {
-                let (below, above) = totals.split_at_mut(parent);
-                add_scaled(1.0, &below[at][unit.target.len()..], &mut above[0]);
-            }
-        }
     }
 
     /// Runs `work` on each team that is still going. It gives a result a lane, and this one a unit.
@@ -282,7 +79,9 @@ impl<'a> Cohort<'a> {
         let results = self.each_team(teams, |barrier, units| {
             let (length, points) =
                 (self.of_paths(units, |path| path.length), packed(units, |unit| &unit.point));
-            let (totals, products, hessians) = barrier.linearize(length, &points, units.len());
+            let least = self.of_paths(units, |path| path.least);
+            let (totals, products, hessians) =
+                barrier.linearize(length, least, &points, units.len());
             let of_lane = |(lane, hessian)| (lane_of(&totals, lane), products[lane], hessian);
             hessians.into_iter().enumerate().map(of_lane).collect()
         })?;
@@ -323,7 +122,7 @@ impl<'a> Cohort<'a> {
 
     /// Replaces the totals by the step that takes them to what `wanted` makes of a unit's target,
     /// and to each wall's `force` beyond that.
-    fn solve(&mut self, wanted: f64, force: impl Fn(&Side<f64>) -> f64) {
+    fn solve(&mut self, wanted: f64, force: impl Fn(&Side) -> f64) {
         for at in 0..self.units.len() {
             let (below, above) = self.units.split_at_mut(at + 1);
             let Unit { factor: Some(factor), vector, target, walls, parent, response, .. } =
@@ -359,54 +158,69 @@ impl<'a> Cohort<'a> {
         }
     }
 
-    /// Finds how far a step straight for the solution could go.
-    fn predict(&mut self, teams: &mut [Team<'a>]) -> Result<()> {
+    /// Finds how far a step straight for the solution could go. Returns what correcting it, and
+    /// each unit of product, add to each area's totals.
+    fn predict(&mut self, teams: &mut [Team<'a>]) -> Result<Vec<(usize, [Vec<f64>; 2])>> {
         self.solve(1.0, |_| 0.0);
         let results = self.each_team(teams, |barrier, units| {
-            let (used, second_order) = barrier.predict(&packed(units, |unit| &unit.vector));
-            used.lanes().into_iter().zip(second_order.lanes()).collect()
+            let found = barrier.predict(&packed(units, |unit| &unit.vector));
+            let additions =
+                |lane| [lane_of(&found.correction, lane), lane_of(&found.per_product, lane)];
+            (0..units.len())
+                .map(|lane| (found.used[lane], found.second_order[lane], additions(lane)))
+                .collect()
         })?;
         self.paths.iter_mut().for_each(|path| (path.used, path.second_order) = (1.0, 0.0));
-        for (at, (used, second_order)) in results {
+        for &(at, (used, second_order, _)) in &results {
             let path = &mut self.paths[self.units[at].root];
             (path.used, path.second_order) =
                 (path.used.max(used), path.second_order + second_order);
         }
         self.each_wall(|path, side, change, _| {
-            path.used = side.predict(change).into_iter().fold(path.used, f64::max);
+            path.used = path.used.max(side.predict(change));
             path.second_order += side.pending;
         });
-        Ok(())
+        Ok(results.into_iter().map(|(at, found)| (at, found.2)).collect())
     }
 
     /// Steps towards products that are smaller the further the predictor got.
-    fn correct(&mut self, teams: &mut [Team<'a>]) -> Result<()> {
+    fn correct(
+        &mut self,
+        teams: &mut [Team<'a>],
+        additions: Vec<(usize, [Vec<f64>; 2])>,
+    ) -> Result<()> {
+        let before: Vec<f64> = self.paths.iter().map(|path| path.product).collect();
         for path in &mut self.paths {
             let length = path.used.recip();
             let left =
                 1.0 - length + length * length * path.second_order / (path.weight * path.product);
             path.product *= left.clamp(1e-3, 1.0).powi(3);
-            path.used = REACH;
+            path.reach = 1.0 - (0.1 * left).clamp(MARGIN.0, MARGIN.1);
+            path.used = path.reach;
         }
-        let totals = self.each_team(teams, |barrier, units| {
-            let totals = barrier.aim(self.of_paths(units, |path| path.product));
-            (0..units.len()).map(|lane| lane_of(&totals, lane)).collect()
-        })?;
-        self.set_totals(totals);
-        self.each_wall(|path, side, _, weight| _ = side.aim(path.product * weight));
-        self.solve(1.0, |side| side.pending);
+        let predictors: Vec<Vec<f64>> = self.units.iter().map(|unit| unit.vector.clone()).collect();
+        let added = |(at, [mut totals, per_product]): (usize, [Vec<f64>; 2])| {
+            add_scaled(self.paths[self.units[at].root].product, &per_product, &mut totals);
+            (at, totals)
+        };
+        self.set_totals(additions.into_iter().map(added).collect::<Vec<_>>());
+        self.each_wall(|path, side, _, weight| side.aim(path.product * weight));
+        self.solve(0.0, |side| side.pending);
         let used = self.each_team(teams, |barrier, units| {
-            barrier.correct(&packed(units, |unit| &unit.vector)).to_vec()
+            let product = self.of_paths(units, |path| path.product);
+            barrier.correct(product, &packed(units, |unit| &unit.vector)).to_vec()
         })?;
+        for (unit, predictor) in self.units.iter_mut().zip(predictors) {
+            add_scaled(1.0, &predictor, &mut unit.vector);
+        }
         for (at, used) in used {
             let path = &mut self.paths[self.units[at].root];
-            path.used = path.used.max(used);
+            path.used = path.used.max(used / OVERRUN);
         }
-        self.each_wall(|path, side, change, _| {
-            path.used = side.correct(change).into_iter().fold(path.used, f64::max)
-        });
-        for path in &mut self.paths {
-            path.length = if path.is_done { 0.0 } else { REACH / path.used };
+        self.each_wall(|path, side, change, _| path.used = path.used.max(side.correct(change)));
+        for (path, before) in self.paths.iter_mut().zip(before) {
+            path.length = if path.is_done { 0.0 } else { path.reach / path.used };
+            path.least = LEAST_PRODUCT * (before + path.length * (path.product - before));
         }
         self.each_wall(|path, side, change, _| side.advance(change, path.length));
         for unit in &mut self.units {
@@ -416,7 +230,7 @@ impl<'a> Cohort<'a> {
     }
 
     /// Calls `visit` with each wall, the step's change in its gap, and its weight.
-    fn each_wall(&mut self, mut visit: impl FnMut(&mut Path, &mut Side<f64>, f64, f64)) {
+    fn each_wall(&mut self, mut visit: impl FnMut(&mut Path, &mut Side, f64, f64)) {
         for unit in &mut self.units {
             for (j, sides) in &mut unit.walls {
                 for (side, sign) in sides.iter_mut().zip(SIGNS) {
@@ -432,10 +246,10 @@ impl<'a> Cohort<'a> {
     }
 
     /// Keeps the multipliers if they alone give the best weights so far, and ends finished paths.
-    fn record(&mut self, teams: &mut [Team<'a>], is_last: bool) -> Result<()> {
+    fn record(&mut self, teams: &mut [Team<'a>]) -> Result<()> {
         let is_due = |path: &Path| {
             !path.is_done
-                && (is_last
+                && (path.steps >= MOST_STEPS
                     || path.best.is_finite()
                     || path.product.is_nan()
                     || path.product < NEAR)
@@ -464,6 +278,7 @@ impl<'a> Cohort<'a> {
         }
         self.sum_up(&mut totals);
         // The path's tangent, as the box widens, is the point less this step.
+        let pulled: Vec<Vec<f64>> = self.units.iter().map(|unit| unit.vector.clone()).collect();
         self.set_totals(bends);
         self.solve(0.0, |side| -side.force);
 
@@ -493,11 +308,13 @@ impl<'a> Cohort<'a> {
                 unit.node.totals = totals;
             }
         }
+        self.units.iter_mut().zip(pulled).for_each(|(unit, totals)| unit.vector = totals);
         for (path, misfit) in self.paths.iter_mut().zip(misfits).filter(|pair| is_due(pair.0)) {
             path.idle = if misfit < 0.7 * path.best { 0 } else { path.idle + 1 };
             path.best = path.best.min(misfit);
-            let is_stuck =
-                path.idle >= PATIENCE && path.product < NEAR * NEAR || path.product < 1e-40;
+            let is_stuck = path.idle >= PATIENCE && path.product < NEAR * NEAR
+                || path.product < 1e-40
+                || path.steps >= MOST_STEPS;
             path.is_done = misfit <= 0.2 * path.tolerance || is_stuck || path.product.is_nan();
         }
         Ok(())

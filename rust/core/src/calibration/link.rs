@@ -4,6 +4,7 @@ use std::ops::{Add, Div, Mul};
 
 use super::packs::{Pack, Quad};
 use super::tiles::{TILE, Tile, each, map};
+use crate::dense::greatest;
 use crate::lanes::exp;
 
 /// The multiplier of a cell whose target is zero: it switches the cell's records off exactly.
@@ -129,6 +130,17 @@ impl Link {
         }
     }
 
+    /// Whether a weight is a product of one factor a cell.
+    pub fn is_plain_raking(&self) -> bool {
+        let is_unbounded = self.ratio.0 <= 0.0 && self.ratio.1 == f64::INFINITY;
+        self.distance == Distance::Raking && is_unbounded && self.absolute.is_none()
+    }
+
+    /// Whether multipliers of zero give the design weights.
+    pub fn starts_free(&self) -> bool {
+        self.absolute.is_none() && (self.ratio.0..=self.ratio.1).contains(&1.0)
+    }
+
     /// Whether zero is the least weight, so that a zero target has only one way to be met.
     pub fn floors_at_zero(&self) -> bool {
         let least = self.absolute.map_or(f64::NEG_INFINITY, |bounds| bounds.0);
@@ -143,7 +155,6 @@ impl Link {
 }
 
 /// The largest multiplier that is not pinned, which sets the rounding error of a pass.
-pub fn largest<'a>(multipliers: impl IntoIterator<Item = &'a f64>) -> f64 {
-    let size = |&m: &f64| if m == PINNED { 0.0 } else { m.abs() };
-    multipliers.into_iter().map(size).fold(0.0, |most, size| if size > most { size } else { most })
+pub fn largest(multipliers: &[f64]) -> f64 {
+    greatest(multipliers, |value| if value == PINNED { 0.0 } else { value.abs() })
 }

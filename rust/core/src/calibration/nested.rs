@@ -54,7 +54,7 @@ impl Problem<'_> {
         loop {
             let point = [search.point(), above].concat();
             match search.need() {
-                Need::Totals => {
+                Need::Totals | Need::Digits => {
                     parent.restore(&accepted);
                     let change: Vec<f64> = search
                         .point()

@@ -5,7 +5,9 @@
 
 use std::ops::{Add, AddAssign, Deref, DerefMut, Div, Mul, Sub};
 
-use pulp::bytemuck::{cast, cast_mut, cast_ref};
+use pulp::bytemuck::{
+    bytes_of, cast, cast_mut, cast_ref, cast_slice, cast_slice_mut, pod_read_unaligned,
+};
 
 pub const WIDTH: usize = 4;
 
@@ -18,6 +20,9 @@ pub trait Pack:
 
     fn splat(value: f64) -> Self;
     fn repeat(number: Self::Number) -> Self;
+    /// From its four words, and back.
+    fn read(words: &[u64]) -> Self;
+    fn write(self, words: &mut [u64]);
     fn get(&self, lane: usize) -> f64;
     fn set(&mut self, lane: usize, value: f64);
     /// `other` where `self` is NaN.
@@ -83,6 +88,16 @@ macro_rules! pack {
             #[inline(always)]
             fn splat(value: f64) -> Self {
                 Self::new([value as $float; $lanes])
+            }
+
+            #[inline(always)]
+            fn read(words: &[u64]) -> Self {
+                Self(pod_read_unaligned(cast_slice(words)))
+            }
+
+            #[inline(always)]
+            fn write(self, words: &mut [u64]) {
+                cast_slice_mut(words).copy_from_slice(bytes_of(&self.0));
             }
 
             #[inline(always)]
@@ -181,6 +196,12 @@ pub trait Instructions<P: Pack>: Copy {
     fn clamp(self, value: P, low: P, high: P) -> P {
         value.max(low).min(high)
     }
+
+    /// The product if it `MULTIPLIES`, and otherwise the sum.
+    #[inline(always)]
+    fn join<const MULTIPLIES: bool>(self, a: P, b: P) -> P {
+        if MULTIPLIES { self.mul(a, b) } else { self.add(a, b) }
+    }
 }
 
 /// Leaves the instructions to the compiler.
@@ -235,6 +256,18 @@ impl Quad {
     #[inline(always)]
     pub fn replace_by(&mut self, value: Self) {
         *self = value + 0.0;
+    }
+}
+
+impl Rough {
+    #[inline(always)]
+    pub fn joined(first: Quad, second: Quad) -> Self {
+        let (first, second) = (first.lanes(), second.lanes());
+        let mut lanes = [0.0; 2 * WIDTH];
+        for lane in 0..WIDTH {
+            (lanes[lane], lanes[WIDTH + lane]) = (first[lane] as f32, second[lane] as f32);
+        }
+        Self::new(lanes)
     }
 }
 

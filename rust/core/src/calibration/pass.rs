@@ -35,7 +35,7 @@ impl<P: Pack> Batch<P> {
 pub enum Route {
     General,
     /// With no bounds but the ratio's, the linear distance adds the parts and clamps. With none at
-    /// all, raking exponentiates the parts, not the patterns, and multiplies.
+    /// all, raking exponentiates the entries, not the patterns, and multiplies.
     Short,
     /// The same in single precision.
     Rough,
@@ -43,24 +43,20 @@ pub enum Route {
 
 impl Route {
     /// The quickest that is safe. `is_far` says whether seven digits would do.
-    pub fn choose<'a>(
-        link: &Link,
-        pool: &Pool,
-        multipliers: impl Iterator<Item = &'a f64>,
-        is_far: bool,
-    ) -> Self {
-        let is_unbounded = link.ratio.0 <= 0.0 && link.ratio.1 == f64::INFINITY;
-        // Factors that are each out of range may still have a moderate product.
-        let reach = largest(multipliers) * pool.widest_row;
+    pub fn choose(link: &Link, pool: &Pool, multipliers: [&[f64]; 2], is_far: bool) -> Self {
+        let loose_bound =
+            multipliers.map(largest).into_iter().fold(0.0, f64::max) * pool.widest_row;
+        let is_within =
+            |most| loose_bound < most || pool.largest_predictor(&multipliers.concat()) < most;
         let is_short = match link.distance {
             _ if link.absolute.is_some() => false,
             Distance::Linear => true,
-            Distance::Raking => is_unbounded && !pool.tiles.has_amounts() && reach < 300.0,
-            Distance::Logit => false,
+            // Factors that are each out of range may still have a moderate product.
+            _ => link.is_plain_raking() && !pool.tiles.has_amounts() && is_within(600.0),
         };
         let most = if link.distance == Distance::Linear { 600.0 } else { 80.0 };
         match is_short {
-            true if is_far && reach < most && pool.suits_single_precision => Self::Rough,
+            true if is_far && pool.suits_single_precision && is_within(most) => Self::Rough,
             true => Self::Short,
             false => Self::General,
         }
@@ -102,7 +98,7 @@ impl Pool {
     ) -> Vec<Quad> {
         let Batch { multipliers, scale } = batch;
         let is_short: [bool; WIDTH] = std::array::from_fn(|lane| {
-            Route::choose(link, self, multipliers.iter().map(|m| &m[lane]), false) == Route::Short
+            Route::choose(link, self, [&lane_of(multipliers, lane), &[]], false) == Route::Short
         });
         let (is_linear, scale) = (link.distance == Distance::Linear, *scale);
         if let Some(with) = named_instructions().filter(|_| is_short == [true; WIDTH]) {

@@ -1,19 +1,20 @@
 //! The survey's side of a calibration: the records that areas draw on.
 
+use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 use faer::Mat;
 use rayon::prelude::*;
 
 use super::curvature::Crossings;
-use super::link::Link;
-use super::packs::{Pack, Quad};
+use super::link::{Link, largest};
+use super::packs::{Pack, Quad, lane_of};
 use super::patterns::Patterns;
+use super::shared::InverseCorrelation;
 use super::tiles::{TILE, Tiles};
 use crate::Result;
-use crate::dense::{Factor, product};
 use crate::error::ensure;
-use crate::rows::Csr;
+use crate::rows::{Csr, Entry};
 
 /// A survey made ready to be calibrated to any number of areas.
 pub struct Calibrator {
@@ -35,6 +36,9 @@ pub struct Pool {
     /// The design weight of each pattern, and of each slot.
     pub weights: Vec<f64>,
     pub tile_weights: Vec<[f64; TILE]>,
+    /// The sum of those weights.
+    pub weight: f64,
+    starting_totals: OnceLock<Vec<f64>>,
     /// The largest sum of absolute values in a row.
     pub widest_row: f64,
     rough_weights: OnceLock<Vec<[f32; TILE]>>,
@@ -48,8 +52,11 @@ pub struct Design {
     /// The total of each cell's absolute value, and of its square.
     pub reach: Vec<f64>,
     pub squares: Vec<f64>,
+    /// Whether the first cell is one for every record, so that its multiplier moves them all alike.
+    pub has_intercept: bool,
+    tables: Vec<(Range<usize>, f64)>,
     /// By the number of leading cells.
-    inverse_correlation: Vec<OnceLock<Mat<f64>>>,
+    inverse_correlation: Vec<OnceLock<InverseCorrelation>>,
 }
 
 impl Calibrator {
@@ -87,6 +94,7 @@ impl Calibrator {
                     Patterns::of(records.len(), row, table_of_cell, collapse),
                     records,
                     weights,
+                    table_of_cell,
                 )
             })
             .collect();
@@ -107,7 +115,9 @@ impl Calibrator {
             let weights = by_pattern(&pool.patterns, &pool.records, weights);
             Pool {
                 tile_weights: pool.tiles.arrange(&weights, 0.0),
+                weight: weights.iter().sum(),
                 weights,
+                starting_totals: OnceLock::new(),
                 rough_weights: OnceLock::new(),
                 ..pool.clone()
             }
@@ -143,7 +153,12 @@ fn by_pattern(patterns: &Patterns, records: &[usize], weights: &[f64]) -> Vec<f6
 }
 
 impl Pool {
-    fn new(patterns: Patterns, records: Vec<usize>, record_weights: &[f64]) -> Self {
+    fn new(
+        patterns: Patterns,
+        records: Vec<usize>,
+        record_weights: &[f64],
+        table_of_cell: &[u32],
+    ) -> Self {
         let (weights, tiles) =
             (by_pattern(&patterns, &records, record_weights), Tiles::new(&patterns));
         let widths: Vec<f64> =
@@ -163,11 +178,19 @@ impl Pool {
                 squares[cell as usize] += weight * value * value;
             }
         }
-        let suits_single_precision =
-            (1e-12..1e12).contains(&weights.iter().sum::<f64>()) && !tiles.has_amounts();
+        let weight = weights.iter().sum();
+        let suits_single_precision = (1e-12..1e12).contains(&weight) && !tiles.has_amounts();
         let tile_weights = tiles.arrange(&weights, 0.0);
         let inverse_correlation = (0..=patterns.cells).map(|_| OnceLock::new()).collect();
-        let design = Design { weights: tile_weights.clone(), reach, squares, inverse_correlation };
+        let starts_with_one = |part: usize| patterns.parts.row(part).first() == Some(&(0, 1.0));
+        let design = Design {
+            weights: tile_weights.clone(),
+            has_intercept: patterns.blocks.iter().any(|b| b.parts.clone().all(starts_with_one)),
+            tables: table_widths(&patterns, table_of_cell),
+            reach,
+            squares,
+            inverse_correlation,
+        };
         Self {
             records: Arc::new(records),
             patterns: Arc::new(patterns),
@@ -175,11 +198,20 @@ impl Pool {
             design: Arc::new(design),
             crossings: Arc::default(),
             rough_weights: OnceLock::new(),
+            starting_totals: OnceLock::new(),
+            weight,
             weights,
             tile_weights,
             widest_row,
             suits_single_precision,
         }
+    }
+
+    /// Each cell's total under the design weights.
+    pub fn starting_totals(&self) -> &[f64] {
+        self.starting_totals.get_or_init(|| {
+            lane_of(&self.tiles.scatter(|tile| self.tile_weights[tile].map(Quad::splat)), 0)
+        })
     }
 
     pub fn rough_weights(&self) -> &[[f32; TILE]] {
@@ -200,33 +232,47 @@ impl Pool {
         crossings.products(&self.patterns, weights, lanes)
     }
 
-    /// The inverse of the first `cells` cells' design-weighted Hessian, scaled to a unit diagonal.
-    /// Areas share most of their curvature, so this preconditions them all.
-    ///
-    /// Redundant directions get an eigenvalue of one, because an area rescales the matrix and its
-    /// own redundant directions lie elsewhere.
-    pub fn inverse_correlation(&self, cells: usize) -> &Mat<f64> {
+    /// That of the first `cells` cells' design-weighted Hessian. Areas share most of their
+    /// curvature, so this preconditions them all.
+    pub fn inverse_correlation(&self, cells: usize) -> &InverseCorrelation {
         let Design { weights, squares, inverse_correlation, .. } = &*self.design;
         inverse_correlation[cells].get_or_init(|| {
-            const RIDGE: f64 = 1e-6;
             let weights: Vec<_> = weights.as_flattened().iter().map(|&w| Quad::splat(w)).collect();
-            let hessian = &self.cross_products(&weights, 1)[0];
-            let correlation = Mat::from_fn(cells, cells, |i, j| {
-                hessian[(i, j)] / (squares[i] * squares[j]).sqrt().max(f64::MIN_POSITIVE)
-            });
-            let factor = Factor::new(&correlation, (0..cells).collect(), |_| RIDGE);
-            let mut inverse = Mat::zeros(cells, cells);
-            for j in 0..cells {
-                let mut ridged = vec![0.0; cells];
-                ridged[j] = 1.0;
-                factor.solve(&mut ridged);
-                let mut pseudo = product(&correlation, &ridged);
-                factor.solve(&mut pseudo);
-                for i in 0..cells {
-                    inverse[(i, j)] = pseudo[i] + RIDGE * ridged[i];
-                }
-            }
-            inverse
+            InverseCorrelation::new(&self.cross_products(&weights, 1)[0], &squares[..cells])
         })
     }
+
+    /// No sum of terms of a predictor is larger than this, apart from pins.
+    pub fn largest_predictor(&self, multipliers: &[f64]) -> f64 {
+        let tables = self.design.tables.iter();
+        tables.map(|(cells, width)| width * largest(&multipliers[cells.clone()])).sum()
+    }
+}
+
+/// Each table's cells, and the largest sum of absolute values that a row has in them.
+fn table_widths(patterns: &Patterns, table_of_cell: &[u32]) -> Vec<(Range<usize>, f64)> {
+    let mut widths = vec![0.0_f64; table_of_cell.len()];
+    let first_cell =
+        |cell: u32| table_of_cell.partition_point(|&t| t < table_of_cell[cell as usize]);
+    let first_cells: Vec<usize> = (0..widths.len() as u32).map(first_cell).collect();
+    let mut note = |row: &mut dyn Iterator<Item = Entry>| {
+        let (mut table, mut sum) = (0, 0.0);
+        for (cell, value) in row {
+            let own = first_cells[cell as usize];
+            (table, sum) = (own, value.abs() + if own == table { sum } else { 0.0 });
+            widths[table] = widths[table].max(sum);
+        }
+    };
+    let first_loose = patterns.first_loose();
+    patterns.parts.iter().take(first_loose).for_each(|part| note(&mut part.iter().copied()));
+    for pattern in (0..patterns.len()).filter(|_| !patterns.loose.is_empty()) {
+        let loose = &patterns.codes_of(pattern)[patterns.blocks.len()..];
+        note(&mut loose.iter().map(|&part| patterns.loose[part as usize - first_loose]));
+    }
+    let mut end = 0;
+    let table = |cells: &[usize]| {
+        end += cells.len();
+        (cells[0]..end, widths[cells[0]])
+    };
+    first_cells.chunk_by(|a, b| a == b).map(table).collect()
 }

@@ -159,7 +159,7 @@ impl Problem<'_> {
 
     /// The sum of `area`'s starting weights.
     pub fn design_weight(&self, area: &Node) -> f64 {
-        self.targets.scale[area.unit] * self.pool(area).weights.iter().sum::<f64>()
+        self.targets.scale[area.unit] * self.pool(area).weight
     }
 
     /// Adds the error of these `totals` to an area's trace, if that is asked for.
@@ -224,6 +224,8 @@ impl Problem<'_> {
             self.target(node)[j].is_nan()
                 || (node.multipliers[j] <= -limits[j] && self.is_zero_cell(node, j))
         };
+        let (link, keeps_size) =
+            (&self.calibrator.link, node.level == 0 && self.targets.importance[0].is_infinite());
         Aim {
             target: self.target(node).iter().map(known).collect(),
             frozen: (0..limits.len()).map(is_frozen).collect(),
@@ -234,11 +236,13 @@ impl Problem<'_> {
             outside: largest(above),
             is_patient: stage.is_patient,
             is_fresh: node.passes == 0,
-            first_scales: node.level == 0
-                && self.targets.importance[0].is_infinite()
-                && self.calibrator.link.distance == Distance::Raking
-                && self.calibrator.link.ratio.0 <= 0.0
-                && self.calibrator.link.absolute.is_none_or(|bounds| bounds.0 <= 0.0),
+            first_scales: keeps_size
+                && link.distance == Distance::Raking
+                && link.ratio.0 <= 0.0
+                && link.absolute.is_none_or(|bounds| bounds.0 <= 0.0),
+            is_rescalable: keeps_size
+                && link.is_plain_raking()
+                && self.pool(node).design.has_intercept,
         }
     }
 }
