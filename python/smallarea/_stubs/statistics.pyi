@@ -10,4 +10,5 @@ def ordered_statistic(
     weights: _Floats,
     offsets: _Codes,
     linearize: bool = False,
+    units: tuple[_Codes, _Floats] | None = None,
 ) -> tuple[_Floats, _Floats]: ...

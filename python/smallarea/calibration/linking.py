@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from smallarea.calibration.tables import LinkedTable, link_table, one_entry_a_row
+from smallarea.calibration.plain import side_by_side
+from smallarea.calibration.tables import LinkedTable, link_table
 from smallarea.data.constraints import Constraints
 from smallarea.data.geography import Geography, Level, require_parents
 from smallarea.data.reconcile import Reconciliation
@@ -173,31 +174,8 @@ def _assemble(
         for label in t.labels
     ]
     names = ["level", "table", "category", "importance", "yardstick", "complete"]
-    matrix = _side_by_side(
+    matrix = side_by_side(
         [t.matrix if t.yardstick == 1 else t.matrix / t.yardstick for t in tables]
     )
     targets = [floats(np.hstack([t.targets / t.yardstick for t in group])) for group in by_level]
     return Linked(matrix, pd.DataFrame(rows, columns=names), levels, targets, geography, reconciled)
-
-
-def _side_by_side(matrices: list[sparse.csr_array]) -> sparse.csr_array:
-    """As `sparse.hstack`, and much quicker for plain tables, which have one entry a record."""
-    records, starts = matrices[0].shape[0], np.cumsum([0, *(m.shape[1] for m in matrices)])
-    rows = one_entry_a_row(records)
-    is_plain = all(np.array_equal(matrix.indptr, rows) for matrix in matrices)
-    if not is_plain or records * len(matrices) >= 2**31:
-        matrix = sparse.csr_array(sparse.hstack(matrices, "csr"))
-        matrix.sort_indices()
-        return matrix
-    cells, values = np.empty((records, len(matrices)), np.int32), np.ones((records, len(matrices)))
-    # A stretch at a time, so that the rows being filled stay in the cache.
-    for first in range(0, records, 8_192):
-        stretch = slice(first, first + 8_192)
-        for at, matrix in enumerate(matrices):
-            cells[stretch, at] = matrix.indices[stretch] + int(starts[at])
-            if (matrix.data[stretch] != 1).any():
-                values[stretch, at] = matrix.data[stretch]
-    entries = values.ravel(), cells.ravel(), rows * len(matrices)
-    matrix = sparse.csr_array(entries, shape=(records, int(starts[-1])))
-    matrix.has_sorted_indices = True
-    return matrix

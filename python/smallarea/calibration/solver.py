@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from smallarea import _core
+from smallarea.calibration.plain import is_plain
 from smallarea.data.survey import Survey
 from smallarea.runtime.arrays import Floats, Ints, floats, u32
 from smallarea.runtime.errors import InputError, one_of, warn
@@ -88,7 +89,8 @@ def make_calibrator(
     work: Work,
 ) -> _core.Calibrator:
     matrix = matrix if matrix.has_sorted_indices else matrix.sorted_indices()
-    rows = (_unsigned(matrix.indptr), _unsigned(matrix.indices), floats(matrix.data))
+    values = np.empty(0) if is_plain(matrix) else floats(matrix.data)
+    rows = (_unsigned(matrix.indptr), _unsigned(matrix.indices), values)
     records = (floats(weights), u32(order), u32(pool_of_record))
     return _core.Calibrator(rows, u32(table_of_cell), records, link, work.silent())
 
@@ -112,7 +114,7 @@ def calibrate_weights(
         for table in np.unique(table_of_cell)[::-1]:
             cells = table_of_cell == table
             may_count_all = np.isclose(reach[cells].sum(), mass) and totals[cells].sum() > 0
-            if may_count_all and (matrix @ floats(cells) == 1).all():
+            if may_count_all and (is_plain(matrix) or (matrix @ floats(cells) == 1).all()):
                 scale[0] = totals[cells].sum() / mass
                 size = scale * mass
                 break
@@ -120,7 +122,7 @@ def calibrate_weights(
     level = (floats(totals[None, :]), u32([]), PRECISION * size)
     multipliers = kernel.fit(Targets([level], np.ones(len(totals)), pool, scale, size), work)[0]
     after = kernel.weights(Solution(multipliers[None, :], pool, scale), [0])
-    reached = matrix.T @ after
+    reached = kernel.totals(after)
     return after, reached, not (np.abs(reached - totals) > ACCEPTED * size).any()
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -11,12 +10,13 @@ import pandas as pd
 from scipy import sparse
 
 from smallarea.calibration.categories import categorize, relabeled
+from smallarea.calibration.plain import plain_tables
 from smallarea.data.codes import loosely
 from smallarea.data.columns import column, numbers
 from smallarea.data.constraints import Constraint
 from smallarea.data.geography import Level
 from smallarea.data.survey import Survey
-from smallarea.runtime.arrays import Floats, Ints
+from smallarea.runtime.arrays import Floats
 from smallarea.runtime.errors import InputError, listing
 
 #: Whole numbers that average no more than this, such as cars, are counts in their own right.
@@ -50,9 +50,8 @@ def link_table(survey: Survey, table: Constraint) -> LinkedTable:
         survey.person_column(name) if of_persons else column(survey.data, name, "the survey")
         for name in table.variables
     ]
-    records = survey.home if of_persons else np.arange(len(survey))
     build = _numeric_total if _holds_totals(table, columns[0]) else _counts
-    return build(survey, table, columns, records, of_persons)
+    return build(survey, table, columns, of_persons)
 
 
 def _holds_totals(table: Constraint, values: pd.Series) -> bool:
@@ -73,13 +72,13 @@ def _holds_totals(table: Constraint, values: pd.Series) -> bool:
 
 
 def _numeric_total(
-    survey: Survey, table: Constraint, columns: list[pd.Series], records: Any, of_persons: bool
+    survey: Survey, table: Constraint, columns: list[pd.Series], of_persons: bool
 ) -> LinkedTable:
     frame, partial = columns[0].to_frame(), table.options.partial
     values = np.nan_to_num(numbers(frame, columns[0].name, "the survey", gaps=partial))
-    by_record = np.bincount(
-        records, values * (survey.person_factors if of_persons else 1), len(survey)
-    )
+    by_record = values
+    if of_persons:
+        by_record = np.bincount(survey.home, values * survey.person_factors, len(survey))
     typical = float(np.average(np.abs(by_record), weights=survey.weight_values))
     is_count = typical == 0 or (typical <= SMALL_COUNT and not (values % 1).any())
     return LinkedTable(
@@ -95,22 +94,8 @@ def _numeric_total(
     )
 
 
-def _one_each(cell: Ints, cells: int) -> sparse.csr_array:
-    """A one in each row. They take no memory, as a million records may have many tables."""
-    entries = np.broadcast_to(1.0, len(cell)), cell.astype(np.int32), one_entry_a_row(len(cell))
-    return sparse.csr_array(entries, (len(cell), cells))
-
-
-@lru_cache(maxsize=1)
-def one_entry_a_row(records: int) -> Ints:
-    """The row offsets that all of a survey's plain tables share."""
-    offsets = np.arange(records + 1, dtype=np.int32)
-    offsets.flags.writeable = False
-    return offsets
-
-
 def _counts(
-    survey: Survey, table: Constraint, columns: list[pd.Series], records: Any, of_persons: bool
+    survey: Survey, table: Constraint, columns: list[pd.Series], of_persons: bool
 ) -> LinkedTable:
     counts, options, where = table.counts, table.options, f"table '{table.name}'"
     labels = counts.cell_labels()
@@ -140,9 +125,10 @@ def _counts(
         cell = pd.Index(np.append(listed, omitted)).get_indexer(combination)
     if of_persons or options.partial:
         each = survey.person_factors[inside] if of_persons else np.ones(len(cell))
+        records = survey.home if of_persons else np.arange(len(survey))
         matrix = sparse.csr_array((each, (records[inside], cell)), (len(survey), len(labels)))
     else:
-        matrix = _one_each(cell, len(labels))
+        matrix = plain_tables(cell[:, None], len(labels))
     return LinkedTable(
         table.name,
         table.level,

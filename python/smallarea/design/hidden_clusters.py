@@ -40,29 +40,34 @@ def freedom_and_expectation(
     # Domains of one size lie side by side, so that a batch of them is a slice.
     used = used[grouped_order(domain[used])]
     used = used[grouped_order(sizes[domain[used]])]
-    # Single precision is ample for counting degrees of freedom.
     records, shares = record[used], share[used].astype(np.float32)
-    factors = np.empty((len(scales), len(used)), np.float32)
-    for row, replicate in zip(factors, supplied, strict=True):
-        replicate.astype(np.float32).take(records, out=row, mode="clip")
-    inverse = divide(1, weights[records], 0.0).astype(np.float32)
-    roots, (freedom, expected) = np.sqrt(scales, dtype=np.float32)[:, None], np.zeros((2, count))
+    factors = _factors(supplied, weights)
+    roots, (freedom, expected) = np.sqrt(scales, dtype=np.float32), np.zeros((2, count))
     end = int((sizes == 1).sum())
     for size in np.unique(sizes[sizes > 1]):
         alike = np.flatnonzero(sizes == size)
         batches = -(-len(alike) * size * len(scales) // BATCH_ENTRIES)
         for domains in np.array_split(alike, min(batches, len(alike))):
             units = slice(end, end := end + len(domains) * size)
-            own = shares[units].reshape(-1, 1, size)
-            moves = factors[:, units].reshape(len(scales), -1, size).swapaxes(0, 1)
-            moves = np.multiply(moves, inverse[units].reshape(own.shape), order="C")
-            totals = moves @ own.swapaxes(1, 2)
+            own = shares[units].reshape(-1, size, 1)
+            moves = factors.take(records[units], axis=0).reshape(-1, size, len(scales))
+            totals = own.swapaxes(1, 2) @ moves
             moves *= (roots * divide(1, totals, 0.0)).astype(np.float32)
             moves -= roots * (totals != 0)
             moves *= own
             turned = moves.swapaxes(1, 2)
-            form = turned @ moves if size < len(scales) else moves @ turned
+            form = moves @ turned if size < len(scales) else turned @ moves
             squares = np.einsum("dij,dij->di", form, form).sum(axis=1, dtype=float)
             expected[domains] = np.einsum("dii->d", form)
             freedom[domains] = divide(expected[domains] ** 2, squares, 0.0)  # Satterthwaite's
     return freedom, expected
+
+
+def _factors(supplied: Floats, weights: Floats) -> np.ndarray:
+    """Replicate weights over `weights`, a row a record. Single precision is ample for counting."""
+    factors, inverse = np.empty(supplied.shape[::-1], np.float32), divide(1, weights, 0.0)
+    step = max(BATCH_ENTRIES // 4 // len(supplied), 1)
+    for first in range(0, len(weights), step):
+        records = slice(first, first + step)
+        factors[records] = (supplied[:, records] * inverse[records]).astype(np.float32).T
+    return factors

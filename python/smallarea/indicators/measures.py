@@ -130,7 +130,7 @@ class _Ranking(NamedTuple):
     offsets: Any
     order: Ints
     #: In that order.
-    records: Ints
+    records: Any
     values: Floats
     sizes: Floats
 
@@ -156,9 +156,10 @@ class OrderedMeasure(Measure):
 
     def _of_ranked(self, at: _Ranking, weights: Floats, linearize: bool) -> tuple[Floats, Floats]:
         # A copy brings the weights into the cache in order, before they are read at random.
-        sized = weights.astype(float).take(at.records, mode="clip")
-        sized *= at.sizes
-        return _core.ordered_statistic(self.statistic, at.values, sized, at.offsets, linearize)
+        weights, units = weights.astype(float), (at.records, at.sizes)
+        return _core.ordered_statistic(
+            self.statistic, at.values, weights, at.offsets, linearize, units
+        )
 
     def _ranked(self, group: Ints, groups: int) -> _Ranking:
         for known in self._ranking[:]:
@@ -172,7 +173,7 @@ class OrderedMeasure(Measure):
         order = order[grouped_order(of_units[order])]
         offsets = u32(np.searchsorted(of_units[order], np.arange(groups + 1)))
         records = order if self.records is None else self.records[order]
-        sorted_units = order, records, self.observed[order], self.sizes[order]
+        sorted_units = order, u32(records), self.observed[order], floats(self.sizes[order])
         self._ranking[:] = [ranking := _Ranking(group.copy(), offsets, *sorted_units)]
         return ranking
 

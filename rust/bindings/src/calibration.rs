@@ -162,6 +162,10 @@ impl Calibrator {
         Ok(self.0.reach(pool).map_err(to_python)?.into_pyarray(py))
     }
 
+    fn totals<'py>(&self, py: Python<'py>, weights: Vector<'py>) -> PyResult<Array<'py>> {
+        Ok(self.0.totals(weights.as_slice()?).map_err(to_python)?.into_pyarray(py))
+    }
+
     fn reweighted(&self, weights: Vector<'_>) -> PyResult<Self> {
         self.0.reweighted(weights.as_slice()?).map(Self).map_err(to_python)
     }

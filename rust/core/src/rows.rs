@@ -18,7 +18,7 @@ impl Default for Rows {
     }
 }
 
-/// SciPy's three CSR arrays, borrowed.
+/// SciPy's three CSR arrays, borrowed. With no values, every entry is a one.
 #[derive(Clone, Copy)]
 pub struct Csr<'a> {
     offsets: &'a [u32],
@@ -38,7 +38,7 @@ impl<'a> Csr<'a> {
         let whole = offsets.first() == Some(&0)
             && offsets.is_sorted()
             && offsets.last().is_some_and(|&end| end as usize == columns.len())
-            && columns.len() == values.len()
+            && (values.is_empty() || columns.len() == values.len())
             && columns.iter().copied().max().is_none_or(|last| (last as usize) < width);
         ensure(whole, "the arrays are not a CSR matrix")?;
         Ok(Self { offsets, columns, values })
@@ -51,7 +51,8 @@ impl<'a> Csr<'a> {
     #[inline(always)]
     pub fn row(self, index: usize) -> impl Iterator<Item = Entry> + 'a {
         let span = self.offsets[index] as usize..self.offsets[index + 1] as usize;
-        self.columns[span.clone()].iter().copied().zip(self.values[span].iter().copied())
+        let value = move |at: usize| self.values.get(at).copied().unwrap_or(1.0);
+        self.columns[span.clone()].iter().zip(span).map(move |(&column, at)| (column, value(at)))
     }
 }
 

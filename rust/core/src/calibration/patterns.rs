@@ -78,38 +78,23 @@ impl Patterns {
         let first_loose = parts.len();
         loose.iter().for_each(|&entry| parts.push([entry]));
 
-        let (mut all_codes, mut ends) =
-            (Vec::with_capacity(records * width), Vec::with_capacity(records + 1));
-        ends.push(0_u32);
-        for record in 0..records {
-            all_codes.extend(
-                fusions.iter().zip(&part_of_code).map(|(f, parts)| parts[f.codes[record] as usize]),
-            );
+        let first_part =
+            |record: usize| part_of_code[0][fusions[0].codes[record] as usize] as usize;
+        let length =
+            |record: usize| width + if has_loose { piece(record, width).count() } else { 0 };
+        let place = |entry| loose.partition_point(|other| key(other) < key(&entry));
+        let runs = Runs::new(records, ranges[0].len(), first_part, length, |record, codes| {
+            let (fixed, rest) = codes.split_at_mut(width);
+            for ((code, fusion), parts) in fixed.iter_mut().zip(&fusions).zip(&part_of_code) {
+                *code = parts[fusion.codes[record] as usize];
+            }
             if has_loose {
-                let place = |entry| loose.partition_point(|other| key(other) < key(&entry));
-                all_codes
-                    .extend(piece(record, width).map(|entry| (first_loose + place(entry)) as u32));
+                let entries = rest.iter_mut().zip(piece(record, width));
+                entries.for_each(|(code, entry)| *code = (first_loose + place(entry)) as u32);
             }
-            ends.push(all_codes.len() as u32);
-        }
-        let codes_of = |record: usize| &all_codes[ends[record] as usize..ends[record + 1] as usize];
-        let (mut codes, mut starts) =
-            (Vec::with_capacity(all_codes.len()), Vec::with_capacity(records + 1));
-        starts.push(0);
-        let (mut of_record, mut last) = (vec![0; records], None);
-        for (key, record) in sorted(records, ranges[0].len(), codes_of) {
-            let own = codes_of(record as usize);
-            if !(collapse
-                && last.is_some_and(|(before, codes): (u32, &[u32])| {
-                    before == key && codes.iter().eq(own)
-                }))
-            {
-                codes.extend(own.iter().copied());
-                starts.push(codes.len());
-            }
-            of_record[record as usize] = (starts.len() - 2) as u32;
-            last = Some((key, own));
-        }
+        });
+        drop(fusions);
+        let (codes, starts, of_record) = runs.patterns(records, collapse);
 
         let mut holders = vec![0; parts.len()];
         codes.iter().for_each(|&part| holders[part as usize] += 1);
@@ -214,30 +199,76 @@ pub fn running_sums(counts: &[usize]) -> Vec<usize> {
     sums
 }
 
-/// The records by their first part, each with a key that equal ones share.
-///
-/// Within a run, equal lengths make loops predictable, and hash order keeps neighbouring patterns
-/// off the same accumulator.
-fn sorted<'a>(
-    records: usize,
-    first_parts: usize,
-    codes_of: impl Fn(usize) -> &'a [u32],
-) -> impl Iterator<Item = (u32, u32)> {
-    let mut counts = vec![0; first_parts];
-    (0..records).for_each(|record| counts[codes_of(record)[0] as usize] += 1);
-    let runs = running_sums(&counts);
-    let (mut next, mut sorted) = (runs.clone(), vec![0; records]);
-    for record in 0..records {
-        let codes = codes_of(record);
-        let key =
-            (codes.len().min(63) as u64) << 26 | mix(codes.iter().map(|&code| code.into())) >> 38;
-        sorted[next[codes[0] as usize]] = key << 32 | record as u64;
-        next[codes[0] as usize] += 1;
+/// The records by their first part, so that each run can be sorted inside the cache.
+struct Runs {
+    /// For each record in turn: its number, the number of its codes, and those.
+    words: Vec<u32>,
+    starts: Vec<usize>,
+}
+
+impl Runs {
+    fn new(
+        records: usize,
+        first_parts: usize,
+        first_part: impl Fn(usize) -> usize,
+        length: impl Fn(usize) -> usize,
+        write_codes: impl Fn(usize, &mut [u32]),
+    ) -> Self {
+        let mut sizes = vec![0; first_parts];
+        (0..records).for_each(|record| sizes[first_part(record)] += 2 + length(record));
+        let starts = running_sums(&sizes);
+        let (mut next, mut words) = (starts.clone(), vec![0; starts[first_parts]]);
+        for record in 0..records {
+            let (next, length) = (&mut next[first_part(record)], length(record));
+            let (head, codes) = words[*next..][..2 + length].split_at_mut(2);
+            (head[0], head[1]) = (record as u32, length as u32);
+            write_codes(record, codes);
+            *next += 2 + length;
+        }
+        Self { words, starts }
     }
-    for run in runs.windows(2) {
-        sorted[run[0]..run[1]].sort_unstable();
+
+    /// The patterns' codes, where each one's start, and each record's pattern.
+    ///
+    /// Within a run, equal lengths make loops predictable, and hash order keeps neighbouring
+    /// patterns off the same accumulator.
+    fn patterns(self, records: usize, collapse: bool) -> (Vec<u32>, Vec<usize>, Vec<u32>) {
+        let Self { mut words, starts: runs } = self;
+        let (mut starts, mut of_record) = (Vec::with_capacity(records + 1), vec![0; records]);
+        let (mut run, mut order, mut end) = (Vec::new(), Vec::new(), 0);
+        for span in runs.windows(2) {
+            // The codes are written over the runs that have been read.
+            run.clear();
+            run.extend_from_slice(&words[span[0]..span[1]]);
+            let codes_at = |at: usize| &run[at + 2..][..run[at + 1] as usize];
+            order.clear();
+            let mut at = 0;
+            while at < run.len() {
+                let codes = codes_at(at);
+                let hash = mix(codes.iter().map(|&code| code.into())) >> 38;
+                order.push(((codes.len().min(63) as u64) << 26 | hash) << 32 | at as u64);
+                at += 2 + codes.len();
+            }
+            order.sort_unstable();
+            let mut last = None;
+            for &word in &order {
+                let (key, at) = (word >> 32, word as u32 as usize);
+                let own = codes_at(at);
+                let is_alike =
+                    |(before, codes): (u64, &[u32])| before == key && codes.iter().eq(own);
+                if !(collapse && last.is_some_and(is_alike)) {
+                    starts.push(end);
+                    words[end..].iter_mut().zip(own).for_each(|(to, &code)| *to = code);
+                    end += own.len();
+                }
+                (of_record[run[at] as usize], last) = (starts.len() as u32 - 1, Some((key, own)));
+            }
+        }
+        starts.push(end);
+        words.truncate(end);
+        words.shrink_to_fit();
+        (words, starts, of_record)
     }
-    sorted.into_iter().map(|word: u64| ((word >> 32) as u32, word as u32))
 }
 
 /// Adds a block's distinct pieces to `parts`, in sorted order, and returns each code's part.

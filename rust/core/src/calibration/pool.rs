@@ -80,7 +80,9 @@ impl Calibrator {
         let pools = pool_of_record.iter().max().map_or(0, |&last| last as usize + 1);
         ensure(!table_of_cell.is_empty() && table_of_cell.is_sorted(), "tables are interleaved")?;
 
-        let mut members = vec![Vec::new(); pools];
+        let mut sizes = vec![0; pools];
+        pool_of_record.chunk_by(|a, b| a == b).for_each(|run| sizes[run[0] as usize] += run.len());
+        let mut members: Vec<_> = sizes.into_iter().map(Vec::with_capacity).collect();
         for record in order.iter().map(|&record| record as usize) {
             members[pool_of_record[record] as usize].push(record);
         }
@@ -130,6 +132,22 @@ impl Calibrator {
         })
     }
 
+    /// Each cell's total under any `weights` of the records.
+    ///
+    /// # Errors
+    /// If there is not one weight a record.
+    pub fn totals(&self, weights: &[f64]) -> Result<Vec<f64>> {
+        ensure(weights.len() == self.weights.len(), "one value a record")?;
+        let mut totals = vec![0.0; self.cells()];
+        for Pool { patterns, records, .. } in &self.pools {
+            let by_part = by_part(patterns, &by_pattern(patterns, records, weights));
+            for (part, weight) in patterns.parts.iter().zip(by_part) {
+                part.iter().for_each(|&(cell, value)| totals[cell as usize] += weight * value);
+            }
+        }
+        Ok(totals)
+    }
+
     /// The weighted sum of each cell's absolute values in a `pool`.
     ///
     /// # Errors
@@ -152,6 +170,14 @@ fn by_pattern(patterns: &Patterns, records: &[usize], weights: &[f64]) -> Vec<f6
     sums
 }
 
+fn by_part(patterns: &Patterns, weights: &[f64]) -> Vec<f64> {
+    let mut sums = vec![0.0; patterns.parts.len()];
+    for (pattern, weight) in weights.iter().enumerate() {
+        patterns.codes_of(pattern).iter().for_each(|&part| sums[part as usize] += weight);
+    }
+    sums
+}
+
 impl Pool {
     fn new(
         patterns: Patterns,
@@ -163,16 +189,10 @@ impl Pool {
             (by_pattern(&patterns, &records, record_weights), Tiles::new(&patterns));
         let widths: Vec<f64> =
             patterns.parts.iter().map(|part| part.iter().map(|e| e.1.abs()).sum()).collect();
-        let (mut by_part, mut widest_row) = (vec![0.0; widths.len()], 0.0_f64);
-        patterns.each_sum(0..weights.len(), &widths, |pattern, width| {
-            widest_row = widest_row.max(width);
-            patterns
-                .codes_of(pattern)
-                .iter()
-                .for_each(|&part| by_part[part as usize] += weights[pattern]);
-        });
+        let mut widest_row = 0.0_f64;
+        patterns.each_sum(0..weights.len(), &widths, |_, width| widest_row = widest_row.max(width));
         let (mut reach, mut squares) = (vec![0.0; patterns.cells], vec![0.0; patterns.cells]);
-        for (part, weight) in patterns.parts.iter().zip(by_part) {
+        for (part, weight) in patterns.parts.iter().zip(by_part(&patterns, &weights)) {
             for &(cell, value) in part {
                 reach[cell as usize] += weight * value.abs();
                 squares[cell as usize] += weight * value * value;
