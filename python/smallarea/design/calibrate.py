@@ -107,7 +107,7 @@ def _as_table(key: Any, known: Any) -> Table:
     rows = _flattened(known)
     if any(len(row) != len(variables) + 1 or pd.isna(row[-1]) for row in rows):
         raise InputError(f"Each total for {key!r} needs one category for each column, and a count.")
-    frame = pd.DataFrame(rows, columns=[*variables, "(count)"]).assign(**{WHOLE: WHOLE})
+    frame = pd.DataFrame([(*row, WHOLE) for row in rows], columns=[*variables, "(count)", WHOLE])
     return Table(frame, column=variables, area=WHOLE, layout="long", total=False)
 
 

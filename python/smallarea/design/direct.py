@@ -186,6 +186,11 @@ class _Rows:
     #: The population of each row, where that is known and is its weight in a larger area.
     sizes: Floats | None
 
+    @property
+    def is_averaged(self) -> bool:
+        """Whether a larger area weighs these rows by their estimated sizes."""
+        return self.sizes is None and self.adds in ("mean", "ratio")
+
 
 def _plan(
     applied: Applied, variances: Variances, areas: _Areas, sizes: Floats | None, estimator: str
@@ -258,7 +263,9 @@ def _assemble(
 
     estimators = [each.direct for each in rows]
     sizes, of_sizes = _estimated_sizes(rows)
-    found, factors = sampling_errors(estimators, policy, sizes)
+    # The errors of a size matter only where domains are averaged by it.
+    needed = sorted({at for r, at in zip(rows, of_sizes, strict=True) if r.is_averaged})
+    found, factors = sampling_errors(estimators, policy, [sizes[at] for at in needed])
     errors = [scaled(each, r.factor) for each, r in zip(found, rows, strict=True)]
     labels = [[r.direct.measure.name, *subgroup] for r in rows for subgroup in r.subgroups]
     keys = grid_keys(areas.labels, pd.DataFrame(labels, columns=["indicator", *by]))
@@ -271,7 +278,8 @@ def _assemble(
         beyond = flat(r.direct.estimate * r.factor > r.bounds[1] * (1 + 1e-9) for r in rows)
         status[beyond & (status == "ok")] = "out of range"
     variances = estimators[0].domains.variances
-    starts = np.cumsum([0, *(len(r.factor) for r in rows), *(each.own.shape[1] for each in sizes)])
+    lengths = [*(len(r.factor) for r in rows), *(sizes[at].own.shape[1] for at in needed)]
+    starts = np.cumsum([0, *lengths])
 
     def terms(blocks: Any, scales: Any) -> list[Factors]:
         """The factors in the table's order, from the block of them that each of `rows` has."""
@@ -295,8 +303,11 @@ def _assemble(
             for r, at in zip(rows, of_sizes, strict=True)
         ),
         size_terms=terms(
-            (len(rows) + at for at in of_sizes),
-            (np.full(len(r.factor), r.sizes is None and r.adds in ("mean", "ratio")) for r in rows),
+            (
+                len(rows) + needed.index(at) if r.is_averaged else own
+                for own, (r, at) in enumerate(zip(rows, of_sizes, strict=True))
+            ),
+            (np.full(len(r.factor), r.is_averaged) for r in rows),
         ),
         scales={direct.measure.name: direct.scale for direct in estimators},
         max_freedom=variances.degrees_of_freedom,

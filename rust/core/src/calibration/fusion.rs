@@ -10,6 +10,8 @@ pub const MOST_BLOCKS: usize = 6;
 const MOST_PARTS: usize = 256;
 /// Pairs of codes are looked up in an array if there can be no more than this many.
 const MOST_LISTED: usize = 1 << 16;
+/// Records are coded this many at a time, inside the cache.
+const STRETCH: usize = 240;
 
 /// Some tables, and which of their distinct rows each record has.
 pub struct Fusion {
@@ -45,9 +47,16 @@ impl Fusion {
 
     /// Each code in use, and a record that has it.
     pub fn examples(&self) -> Vec<(usize, usize)> {
-        let mut examples = vec![usize::MAX; self.span];
+        let (mut examples, mut missing) = (vec![usize::MAX; self.span], self.span);
+        // The first records mostly show every code, once it is known whether any has nothing.
+        missing -= usize::from(!self.codes.chunks(1_024).any(|codes| codes.contains(&0)));
         for (record, &code) in self.codes.iter().enumerate() {
-            examples[code as usize] = record;
+            if examples[code as usize] == usize::MAX {
+                (examples[code as usize], missing) = (record, missing - 1);
+                if missing == 0 {
+                    break;
+                }
+            }
         }
         examples.into_iter().enumerate().filter(|pair| pair.1 != usize::MAX).collect()
     }
@@ -67,31 +76,43 @@ fn single_tables<R: Iterator<Item = Entry>>(
 ) -> Vec<Fusion> {
     let (mut tables, mut places) = (Vec::new(), Vec::new());
     for cells in table_of_cell.chunk_by(|a, b| a == b) {
-        places.extend((1..=cells.len() as u32).map(|code| (tables.len(), code)));
-        tables.push(Fusion {
-            tables: vec![cells[0]],
-            codes: vec![0; records],
-            span: cells.len() + 1,
-            distinct: 0,
-        });
+        places.extend((1..=cells.len() as u32).map(|code| (tables.len() as u32, code)));
+        let (codes, span) = (Vec::with_capacity(records), cells.len() + 1);
+        tables.push(Fusion { tables: vec![cells[0]], codes, span, distinct: 0 });
     }
-    let mut longer = FxHashMap::default();
-    for record in 0..records {
-        for entry in row(record) {
-            let (table, lone) = places[entry.0 as usize];
-            let Fusion { codes, span, .. } = &mut tables[table];
-            let code = &mut codes[record];
-            *code = match *code == 0 && entry.1 == 1.0 {
-                true => lone,
-                false => *longer.entry((*code, key(&entry))).or_insert_with(|| {
-                    *span += 1;
-                    *span as u32 - 1
-                }),
-            };
+    let (mut longer, mut stretch) = (FxHashMap::default(), vec![[0; STRETCH]; tables.len()]);
+    for first in (0..records).step_by(STRETCH) {
+        let count = STRETCH.min(records - first);
+        for record in 0..count {
+            for entry in row(first + record) {
+                let (table, lone) = places[entry.0 as usize];
+                let code = &mut stretch[table as usize][record];
+                *code = match *code == 0 && entry.1 == 1.0 {
+                    true => lone,
+                    false => longer_code(&mut longer, (*code, entry), &mut tables[table as usize]),
+                };
+            }
+        }
+        for (table, codes) in tables.iter_mut().zip(&mut stretch) {
+            table.codes.extend_from_slice(&codes[..count]);
+            codes.fill(0);
         }
     }
     tables.iter_mut().for_each(|table| table.distinct = table.examples().len());
     tables
+}
+
+/// The code of a piece of `table`'s row, from that of its start and one more entry.
+#[inline(never)]
+fn longer_code(
+    known: &mut FxHashMap<(u32, (u32, u64)), u32>,
+    (start, entry): (u32, Entry),
+    table: &mut Fusion,
+) -> u32 {
+    *known.entry((start, key(&entry))).or_insert_with(|| {
+        table.span += 1;
+        table.span as u32 - 1
+    })
 }
 
 /// Packs the tables into few blocks, largest first. Tables with a distinct row for most records,

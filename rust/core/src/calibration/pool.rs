@@ -16,6 +16,9 @@ use crate::Result;
 use crate::error::ensure;
 use crate::rows::{Csr, Entry};
 
+/// The most patterns that a preconditioner is worked out from.
+const MOST_SAMPLED: usize = 32_768;
+
 /// A survey made ready to be calibrated to any number of areas.
 pub struct Calibrator {
     pub(super) link: Link,
@@ -257,9 +260,31 @@ impl Pool {
     pub fn inverse_correlation(&self, cells: usize) -> &InverseCorrelation {
         let Design { weights, squares, inverse_correlation, .. } = &*self.design;
         inverse_correlation[cells].get_or_init(|| {
-            let weights: Vec<_> = weights.as_flattened().iter().map(|&w| Quad::splat(w)).collect();
-            InverseCorrelation::new(&self.cross_products(&weights, 1)[0], &squares[..cells])
+            let (hessian, squares) = (self.sampled_products(weights, squares), &squares[..cells]);
+            InverseCorrelation::new(&hessian, squares)
         })
+    }
+
+    /// The cells' cross products under `weights`, whose diagonal is `squares`. A large pool's come
+    /// from a sample, as listing its crossings would take longer than a fit that needs no others.
+    fn sampled_products(&self, weights: &[[f64; TILE]], squares: &[f64]) -> Mat<f64> {
+        let (cells, mut row) = (squares.len(), Vec::new());
+        let mut sums = Mat::<f64>::zeros(cells, cells);
+        let patterns = self.patterns.len();
+        for pattern in (0..patterns).step_by(patterns.div_ceil(MOST_SAMPLED).max(1)) {
+            let weight = weights.as_flattened()[self.tiles.slot_of_pattern[pattern] as usize];
+            row.clear();
+            self.patterns.each_entry(pattern, 0, |cell, value| row.push((cell, value)));
+            for &(cell, value) in &row {
+                let column = sums.col_as_slice_mut(cell);
+                row.iter().for_each(|&(other, x)| column[other] += weight * value * x);
+            }
+        }
+        let scale =
+            |j: usize| if sums[(j, j)] > 0.0 { (squares[j] / sums[(j, j)]).sqrt() } else { 0.0 };
+        let scales: Vec<f64> = (0..cells).map(scale).collect();
+        let rescaled = |i: usize, j: usize| sums[(i, j)] * scales[i] * scales[j];
+        Mat::from_fn(cells, cells, |i, j| if i == j { squares[i] } else { rescaled(i, j) })
     }
 
     /// No sum of terms of a predictor is larger than this, apart from pins.

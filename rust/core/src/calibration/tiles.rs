@@ -63,9 +63,10 @@ impl Tiles {
         };
         for (length, mut left) in by_length.into_iter().enumerate() {
             for place in 0..if is_near { length.min(patterns.blocks.len()) } else { 0 } {
-                left.sort_by_key(|&pattern| terms_of(pattern)[place]);
+                let mut by_term = vec![Vec::new(); tiles.terms.len()];
+                left.iter().for_each(|&at| by_term[terms_of(at)[place] as usize].push(at));
                 let mut others = Vec::new();
-                for alike in left.chunk_by(|&a, &b| terms_of(a)[place] == terms_of(b)[place]) {
+                for alike in by_term {
                     let (whole, rest) = alike.split_at(alike.len() / TILE * TILE);
                     tiles.add(whole, Some(place), terms_of);
                     others.extend(rest);
