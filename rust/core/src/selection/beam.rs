@@ -104,7 +104,8 @@ impl Beam {
             match (named_instructions(), self.width() > LANES) {
                 (Some(with), true) => self.scan::<{ BLOCK / LANES }>(with, &step, &mut best),
                 (Some(with), false) => self.scan::<1>(with, &step, &mut best),
-                (None, _) => self.scan::<1>(Plain, &step, &mut best),
+                (None, true) => self.scan::<{ BLOCK / LANES }>(Plain, &step, &mut best),
+                (None, false) => self.scan::<1>(Plain, &step, &mut best),
             }
             let branches = best.finish();
             if !branches.is_empty() {
