@@ -43,3 +43,28 @@ def test_a_rebuilt_rounding_is_still_down_or_up(inputs):
     rounded = fractions.integerize()
     assert rounded.fit["tae"].mean() < 0.5
     assert all((rounded.of(area) - fractions.of(area)).abs().max() < 1 for area in range(12))
+
+
+@pytest.fixture(scope="module")
+def with_persons():
+    """As `inputs`, with more tables than any search can meet, and weights that rise with income."""
+    rng, count = np.random.default_rng(1), 4_000
+    homes = pd.DataFrame({name: rng.integers(0, 2 * n, count) for name, n in CELLS.items()})
+    homes["size"] = rng.choice([1, 2, 3, 4], count, p=[0.35, 0.35, 0.2, 0.1])
+    persons = pd.DataFrame({"id": np.repeat(homes.index, homes["size"])})
+    persons = persons.assign(age=rng.integers(0, 20, len(persons)))
+    homes = homes.assign(id=homes.index, income=rng.normal(size=count))
+    homes["weight"] = np.exp(0.5 * homes["income"])
+    draws = (homes.sample(80, weights="weight", replace=True, random_state=at) for at in range(24))
+    chosen = pd.concat([draw.assign(area=at) for at, draw in enumerate(draws)], ignore_index=True)
+    rows = dict.fromkeys([*CELLS, "size"], chosen) | {"age": chosen.merge(persons, on="id")}
+    tables = {name: pd.crosstab(of["area"], of[name]).reset_index() for name, of in rows.items()}
+    return sa.Survey(homes, weight="weight", id="id", persons=persons), sa.Constraints(tables)
+
+
+def test_a_wider_rebuild_fits_better_and_keeps_to_the_survey_s_weights(with_persons):
+    fits = [sa.synthesize(*with_persons, patience=steps) for steps in (499, 500, 8_000)]
+    swapped, narrow, wide = (weights.fit["tae"].mean() for weights in fits)
+    assert wide < narrow < swapped / 2
+    # The weighted mean is 0.5 and the unweighted 0, where a rebuild of two thirds would lead.
+    assert fits[-1].population()["income"].mean() == pytest.approx(0.5, abs=0.2)

@@ -12,15 +12,15 @@ use crate::lanes::{exp, vectorized};
 /// Logarithms are held as whole numbers of this many to one.
 pub const TICKS: f64 = 32.0;
 /// What a unit of error in a cell of the usual importance takes off the logarithm.
-const STRICTNESS: f64 = 3.5;
+const STRICTNESS: f64 = 3.2;
 /// An error that is this much dearer than usual is as good as forbidden.
 const MOST_IMPORTANCE: f64 = 4.0;
 /// Bounds that keep a cell's rate from running away when it cannot be met.
 const RATES: (f64, f64) = (1e-5, 32.0);
-/// The households to come with which foresight starts to count, and with which it counts in full.
-const FORESIGHT: (f64, f64) = (3.0, 10.0);
+/// Foresight counts with more households to come than this.
+const SHORT_SIGHT: f64 = 3.0;
 /// What foresight adds for a unit, for each factor of e by which its rate is below [`COMMON`].
-const RARE_FIRST: f64 = 0.25;
+const RARE_FIRST: f64 = 0.22;
 const COMMON: f64 = 1.8;
 /// What it takes off for an error.
 const EARLY_ERROR: f64 = 8.0;
@@ -36,15 +36,17 @@ pub struct Cell {
     /// How far `wanted` is above a whole number, and the weight that gives the next one.
     fraction: f64,
     blend: f64,
+    /// The households to come from which foresight counts in full.
+    horizon: f64,
 }
 
 impl Cell {
-    fn new(wanted: f64, rate: f64, strictness: f64) -> Self {
+    fn new(wanted: f64, rate: f64, strictness: f64, horizon: f64) -> Self {
         let (fraction, discount) = (wanted - (wanted + 1e-6).floor(), exp(-strictness));
         let (part, square) = (exp(-2.0 * strictness * fraction), discount * discount);
         let blends = fraction > 1e-6 && square < 0.999;
         let blend = if blends { discount * (1.0 - part) / (part - square) } else { 0.0 };
-        Self { wanted, rate, discount, fraction, blend }
+        Self { wanted, rate, discount, fraction, blend, horizon }
     }
 
     /// The ways to finish once one of `wanted` units is supplied, over the ways before. It is
@@ -62,7 +64,7 @@ impl Cell {
     #[inline(always)]
     fn foresight(&self, wanted: f64, to_come: usize) -> i32 {
         let earliness =
-            ((to_come as f64 - FORESIGHT.0) / (FORESIGHT.1 - FORESIGHT.0)).clamp(0.0, 1.0);
+            ((to_come as f64 - SHORT_SIGHT) / (self.horizon - SHORT_SIGHT)).clamp(0.0, 1.0);
         let rarity = f64::from(ticks(COMMON / (self.rate + 0.01)));
         let share = wanted.clamp(0.0, 1.0);
         // Only a unit that is nearly all too many is surely an error.
@@ -108,14 +110,14 @@ pub struct Outlook<'a> {
 }
 
 impl<'a> Outlook<'a> {
-    pub fn new(counts: &'a Counts, errors: &[f64], costs: &Costs) -> Self {
+    pub fn new(counts: &'a Counts, errors: &[f64], costs: &Costs, horizon: f64) -> Self {
         let counted = costs.weights.iter().zip(&counts.codes_of_cell);
         let mut weights: Vec<f64> =
             counted.filter(|(w, codes)| **w > 0.0 && !codes.is_empty()).map(|c| *c.0).collect();
         weights.sort_unstable_by(f64::total_cmp);
         let usual = weights.get(weights.len() / 2).copied().unwrap_or(1.0);
         let cell = |((error, weight), &rate): ((&f64, &f64), &f64)| {
-            Cell::new(-error, rate, STRICTNESS * (weight / usual).min(MOST_IMPORTANCE))
+            Cell::new(-error, rate, STRICTNESS * (weight / usual).min(MOST_IMPORTANCE), horizon)
         };
         Self {
             counts,
@@ -182,7 +184,7 @@ impl<'a> Outlook<'a> {
                 by_code[codes.clone()].iter().zip(1..).map(|(w, n)| w * f64::from(n)).sum();
             let believed = cell.rate * cell.odds(left, to_come);
             // All tables move at once, so each goes only part of the way.
-            let factor = libm::pow((raked / mass + 1e-9) / (believed + 1e-9), 0.4);
+            let factor = libm::pow((raked / mass + 1e-9) / (believed + 1e-9), 0.35);
             cell.rate = (cell.rate * factor).clamp(RATES.0, RATES.1);
         }
     }
@@ -213,7 +215,7 @@ mod tests {
     fn values_follow_the_poisson_sum_and_are_the_errors_at_the_end() {
         for wanted in [-1.0, 0.0, 0.3, 1.0, 2.5, 4.0] {
             for (to_come, tolerance) in [(0, 0.05), (3, 0.25)] {
-                let (cell, mut values) = (Cell::new(wanted, 0.4, STRICTNESS), Vec::new());
+                let (cell, mut values) = (Cell::new(wanted, 0.4, STRICTNESS, 10.0), Vec::new());
                 cell.list_values(0, 4, to_come, &mut values);
                 for (supply, value) in (0..).map(f64::from).zip(values) {
                     let expected = 0.4 * to_come as f64;

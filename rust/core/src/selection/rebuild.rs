@@ -27,9 +27,10 @@ const MOST_OFFERED: usize = 32_768;
 const EARLY_DRAWS: usize = 5_000;
 const EARLY_WIDTH: usize = 12;
 /// The patterns that rates are raked on in the last steps, and the steps that they serve for.
-const PLAUSIBLE: (usize, usize) = (5_000, 8);
+const PLAUSIBLE: (usize, usize) = (5_500, 10);
 /// The households to come while the beam is at its full width: that is where it loses most ways.
 const WIDEST: RangeInclusive<usize> = 4..=11;
+const HORIZON: f64 = 10.0;
 /// How many households are left to the exact search.
 const ENDING: usize = 8;
 
@@ -40,6 +41,8 @@ pub struct Effort {
     /// The steps that choose among all patterns, and the partial selections that they keep at most.
     last_steps: usize,
     width: usize,
+    /// With more households to come than this, good ones are plentiful.
+    horizon: f64,
     /// The candidates to try for each household of an exact ending. With none, it is not looked for.
     tries: usize,
 }
@@ -48,18 +51,18 @@ impl Effort {
     /// For an area that may come close to its tables.
     pub fn quick(may_be_exact: bool) -> Self {
         let tries = if may_be_exact { 10_000 } else { 0 };
-        Self { count: 30, last_steps: *WIDEST.end(), width: NARROW, tries }
+        Self { count: 30, last_steps: *WIDEST.end(), width: NARROW, horizon: HORIZON, tries }
     }
 
-    /// For one that is left far from them. To replace more households would fit a little better, but
+    /// For one that is left many `miscounts` away. To replace more households would fit a little better, but
     /// it sorts rare values into the same households.
-    pub fn thorough(width: usize) -> Self {
-        Self { count: 54, last_steps: 28, width, tries: 0 }
+    pub fn thorough(width: usize, miscounts: f64) -> Self {
+        Self { count: 54, last_steps: 32, width, horizon: HORIZON.max(0.7 * miscounts), tries: 0 }
     }
 
     /// The partial selections to keep when one more is chosen of those `to_come`.
     fn width(&self, to_come: usize) -> usize {
-        let share = libm::pow(0.86, to_come.saturating_sub(*WIDEST.end()) as f64)
+        let share = libm::pow(0.84, to_come.saturating_sub(*WIDEST.end()) as f64)
             * libm::pow(0.7, WIDEST.start().saturating_sub(to_come) as f64);
         match (self.width as f64 * share) as usize {
             _ if to_come == 1 => NARROW / 2,
@@ -78,7 +81,8 @@ impl Effort {
 impl Search<'_> {
     /// Replaces some households by the best that a beam finds, unless those fit worse.
     pub fn rebuild(&mut self, counts: &Counts, effort: Effort) -> Result<()> {
-        let mut outlook = Outlook::new(counts, &self.state.errors, &self.state.costs);
+        let mut outlook =
+            Outlook::new(counts, &self.state.errors, &self.state.costs, effort.horizon);
         let slots = self.take_out(&mut outlook, effort.count);
         let (mut room, mut errors) = (self.state.room.clone(), self.state.errors.clone());
         for &slot in &slots {

@@ -76,7 +76,7 @@ impl Search<'_> {
             }
             if excess(&self.state) >= THOROUGH_FROM * unit {
                 let width = ((WIDTH.0 * patience as f64) as usize).min(WIDTH.1);
-                self.rebuild(counts, Effort::thorough(width))?;
+                self.rebuild(counts, Effort::thorough(width, excess(&self.state) / unit))?;
                 if excess(&self.state) >= THOROUGH_FROM * unit {
                     break;
                 }
