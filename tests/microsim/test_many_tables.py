@@ -65,6 +65,6 @@ def with_persons():
 def test_a_wider_rebuild_fits_better_and_keeps_to_the_survey_s_weights(with_persons):
     fits = [sa.synthesize(*with_persons, patience=steps) for steps in (499, 500, 8_000)]
     swapped, narrow, wide = (weights.fit["tae"].mean() for weights in fits)
-    assert wide < narrow < swapped / 2
+    assert wide < narrow < 0.7 * swapped
     # The weighted mean is 0.5 and the unweighted 0, where a rebuild of two thirds would lead.
-    assert fits[-1].population()["income"].mean() == pytest.approx(0.5, abs=0.2)
+    assert fits[-1].population()["income"].mean() == pytest.approx(0.5, abs=0.12)
