@@ -2,51 +2,84 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 
 from smallarea.calibration.linking import Linked
 from smallarea.microsim.problem import tolerance
-from smallarea.runtime.arrays import Flags, Floats, divide
+from smallarea.runtime.arrays import Flags, Floats, Ints, divide
 from smallarea.runtime.errors import warn
+from smallarea.runtime.executors import spans
+
+#: Cells compared at once, so that they stay in the cache.
+BLOCK_CELLS = 1 << 15
 
 
-def errors(linked: Linked, totals: Floats, level: int) -> Floats:
-    """Fitted minus target, with a row for each unit of one level. Unknown cells have none."""
-    error = linked.summed(level, totals[:, linked.spans[level]]) - linked.targets[level]
-    return np.nan_to_num(error, copy=False)
+@dataclass(frozen=True)
+class Misses:
+    """Fitted minus target at one level, with a row a unit. An unknown cell has no error."""
 
+    #: The cells that gave way.
+    unmet: Flags
+    #: The error in the area's size, at the lowest level, and the absolute errors of all other cells.
+    of_size: Floats
+    tae: Floats
+    #: The sum of those other cells' absolute targets.
+    counted: Floats
+    #: The units with a cell that gave way or is unknown, and their rows of errors.
+    units: Ints
+    errors: Floats
 
-def gave_way(linked: Linked, error: Floats, level: int) -> Flags:
-    return np.abs(error) > tolerance(linked.summed(level, linked.size))[:, None]
+    @classmethod
+    def of(cls, linked: Linked, totals: Floats, level: int) -> Misses:
+        fitted, targets = (
+            linked.summed(level, totals[:, linked.spans[level]]),
+            linked.targets[level],
+        )
+        allowed, first = tolerance(linked.summed(level, linked.size))[:, None], int(level == 0)
+        unmet, (of_size, tae, counted) = np.zeros(targets.shape, bool), np.zeros((3, len(targets)))
+        units, errors = [], []
+        for span in spans(len(targets), max(BLOCK_CELLS // targets.shape[1], 1)):
+            rows = slice(span.start, span.stop)
+            error, sizes = fitted[rows] - targets[rows], np.abs(targets[rows, first:])
+            absolute = np.abs(error)
+            odd = np.flatnonzero(~(absolute <= allowed[rows]).all(axis=1))
+            if len(odd):
+                error, sizes = np.nan_to_num(error), np.nan_to_num(sizes)
+                absolute = np.abs(error)
+                unmet[rows] = absolute > allowed[rows]
+            tae[rows], counted[rows] = absolute[:, first:].sum(axis=1), sizes.sum(axis=1)
+            of_size[rows] = error[:, 0] * first
+            units.append(odd + span.start)
+            errors.append(error[odd])
+        return cls(unmet, of_size, tae, counted, np.concatenate(units), np.concatenate(errors))
 
 
 def fit_table(
     linked: Linked, totals: Floats, spread: Floats, proven: Flags, is_whole: bool
 ) -> pd.DataFrame:
     """A row an area. `proven` says whether its tables are known to be out of reach."""
-    size = linked.size
-    error = errors(linked, totals, 0)
-    missed = gave_way(linked, error, 0)
+    size, own = linked.size, Misses.of(linked, totals, 0)
     # A size that is no whole number is rounded, which is no failure to meet it.
-    wrong_size = np.abs(error[:, 0]) > 0.5 + 1e-6 if is_whole else missed[:, 0]
-    unmet = np.array(missed[:, 1:].any(axis=1) | wrong_size)
+    wrong_size = np.abs(own.of_size) > 0.5 + 1e-6 if is_whole else own.unmet[:, 0]
+    unmet = np.array(own.unmet[:, 1:].any(axis=1) | wrong_size)
     proven = proven & (is_whole | ~wrong_size)
-    tae = np.abs(error[:, 1:]).sum(axis=1)
     above = np.zeros(len(size))
     for at, level in list(enumerate(linked.levels))[1:]:
-        coarse = errors(linked, totals, at)
-        unmet |= np.take(gave_way(linked, coarse, at).any(axis=1), level.of_area)
+        coarse = Misses.of(linked, totals, at)
+        unmet |= np.take(coarse.unmet.any(axis=1), level.of_area)
         even = 1 / np.bincount(level.of_area)[level.of_area]
         share = divide(size, linked.summed(at, size)[level.of_area], even)
-        above += np.abs(coarse).sum(axis=1)[level.of_area] * share
+        above += coarse.tae[level.of_area] * share
     status = np.select([size == 0, ~unmet, proven], ["empty", "exact", "relaxed"], "stopped")
     return pd.DataFrame(
         {
             "area": linked.geography.areas.labels,
             "status": status,
-            "tae": tae,
-            "relative_error": divide(tae, np.nansum(np.abs(linked.targets[0][:, 1:]), axis=1), 0.0),
+            "tae": own.tae,
+            "relative_error": divide(own.tae, own.counted, 0.0),
             **({"tae_above": above} if len(linked.levels) > 1 else {}),
             "size": totals[:, 0],
             "effective_size": divide(spread[:, 0] ** 2, spread[:, 1], 0.0),
@@ -70,14 +103,14 @@ def cell_table(
     """
     parts = []
     for at, (level, span) in enumerate(zip(linked.levels, linked.spans, strict=True)):
-        error = errors(linked, totals, at)
-        unmet = gave_way(linked, error, at)
+        misses = Misses.of(linked, totals, at)
+        unmet = misses.unmet
         shown = unmet.copy() if unmet_only else np.ones_like(unmet)
         shown[:, : int(at == 0)] = False
         if chosen is not None:
             shown &= chosen[span]
-        if (count := shown.sum()) > most:
-            worst = np.argsort(-np.abs(error).sum(axis=1), kind="stable")
+        if (count := np.count_nonzero(shown)) > most:
+            worst = np.argsort(-misses.tae, kind="stable")
             shown[worst[np.cumsum(shown.sum(axis=1)[worst]) > most]] = False
             warn(
                 f"Of {count:,} unmet cells at the level '{level.name}', only the {shown.sum():,} "

@@ -9,10 +9,11 @@ import numpy as np
 
 from smallarea.data.geography import Level, parents
 from smallarea.data.survey import Survey
-from smallarea.microsim.assessment import errors, gave_way
+from smallarea.microsim.assessment import Misses
 from smallarea.microsim.pools import matching_levels
 from smallarea.microsim.problem import Problem
 from smallarea.runtime.arrays import Flags, Floats, Ints
+from smallarea.runtime.groups import summing
 
 
 @dataclass(frozen=True)
@@ -66,11 +67,14 @@ class Domains:
         for at, (level, span) in enumerate(zip(linked.levels, linked.spans, strict=True)):
             if (domain := parents(level, self.level)) is None:
                 continue
-            upward, error = Level("", self.level.units, domain), errors(linked, self.totals, at)
-            unmet = gave_way(linked, error, at)
-            loose = (unmet | np.isnan(linked.targets[at])) * linked.summed(at, linked.size)[:, None]
-            fixed[:, span] = upward.sums(loose) <= self.size[:, None] / 2
-            missed[:, span] = upward.sums(error * unmet)
+            misses = Misses.of(linked, self.totals, at)
+            units, unmet = misses.units, misses.unmet[misses.units]
+            touched, inside = np.unique(domain[units], return_inverse=True)
+            upward, sizes = summing(inside, len(touched)), linked.summed(at, linked.size)[units]
+            loose = (unmet | np.isnan(linked.targets[at][units])) * sizes[:, None]
+            fixed[:, span] = True
+            fixed[touched, span] = upward @ loose <= self.size[touched, None] / 2
+            missed[touched, span] = upward @ (misses.errors * unmet)
         return fixed, missed
 
     @cached_property

@@ -135,7 +135,6 @@ class ErrorModel:
 
         # A regression inside a domain uses up degrees of freedom, and all of them if its weights
         # rest on a few records. The whole survey's residuals make up for that share.
-        missed = domains.misfit[1]
         used = np.count_nonzero(weights)
         pooled = np.average(residuals**2, weights=weights) * used / max(used - regression.rank, 1)
         breadth = divide(effective * weights.sum(), national, 0.0).clip(max=used)
@@ -143,7 +142,9 @@ class ErrorModel:
         chance = np.maximum(moments["residual"], 0) + borrowed * np.abs(records)
         unsampled = domains.survey.sampling.unsampled.mean()
         sampling = moments["variance"] + unsampled * borrowed * divide(records**2, breadth, 0.0)
-        bias = missed[:, domains.known_cells] @ regression.coefficients(influence) * stretch
+        coefficients = np.zeros(len(domains.known_cells))
+        coefficients[domains.known_cells] = regression.coefficients(influence)
+        bias = domains.misfit[1] @ coefficients * stretch
         if errors is not None:
             replicated = np.square(errors).sum(axis=1)
             if isinstance(measure, CustomMeasure):

@@ -38,15 +38,12 @@ class Fitted:
 
 
 def solve_chunk(records: Records, chunk: Chunk, work: Work) -> Arrays:
-    kernel, targets = records.kernel(work), chunk.targets
-    multipliers, lower_bounds, passes = kernel.fit(targets, work)
-    multipliers = multipliers.reshape(len(chunk.areas), -1)
-    # Success is judged on totals worked out afresh from the final weights.
-    solution = Solution(multipliers, targets.pool, targets.scale)
-    totals, spread = kernel.summarize(solution, work.silent())
+    # Success is judged on these totals, which are worked out afresh from the final weights.
+    arrays, passes = records.kernel(work).fit_and_summarize(chunk.targets, work)
+    multipliers, totals, spread, lower_bounds = arrays
     return {
-        "multipliers": multipliers,
-        "totals": totals.reshape(multipliers.shape),
+        "multipliers": multipliers.reshape(len(chunk.areas), -1),
+        "totals": totals.reshape(len(chunk.areas), -1),
         "spread": spread.reshape(-1, 4),
         "lower_bounds": lower_bounds,
         "passes": passes,

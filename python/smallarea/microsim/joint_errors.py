@@ -23,10 +23,13 @@ from smallarea.numerics.area_effects import SeenEffects
 from smallarea.results.factors import Factors, fingerprint, one_each
 from smallarea.results.joint import JointErrors
 from smallarea.runtime.arrays import Floats, Ints, divide, floats
+from smallarea.runtime.executors import spans
 from smallarea.runtime.groups import summing
 
 #: A longer signature is folded to this length, which keeps distances to about two percent.
 SIGNATURE_LENGTH = 2_048
+#: Rows worked on at once, so that they stay in the cache.
+BLOCK_ROWS = 512
 
 
 @dataclass(frozen=True)
@@ -54,16 +57,18 @@ class SharedSampling:
         centering = np.block(
             [[np.zeros((len(known), 1)), np.eye(len(known))], [np.ones((len(means), 1)), -means]]
         )
-        first, second = (
-            centering.T @ ((columns.T @ (columns * mass[:, None])) @ centering)
-            for mass in (weights / weights.sum(), weights**2 / (weights @ weights))
-        )
+        masses = (weights / weights.sum(), weights**2 / (weights @ weights))
+        first, second = (centering.T @ _cross_products(columns, m) @ centering for m in masses)
         inverse = _power(first, -1)
         root = _power(inverse @ second @ inverse, 0.5)
-        totals = self.sums[:, :1]
-        gaps = self.domains.totals[:, known] - totals * means[pool]
         precision = divide(np.sqrt(members.T @ weights**2), sizes, 0.0)
-        return (totals * root[0] + gaps @ root[1:]) * precision[pool, None], root[0]
+        loadings = np.empty((len(pool), len(root)))
+        for span in spans(len(pool), BLOCK_ROWS):
+            rows = slice(span.start, span.stop)
+            totals = self.sums[rows, :1]
+            gaps = self.domains.totals[rows].take(known, axis=1) - totals * means[pool[rows]]
+            loadings[rows] = (totals * root[0] + gaps @ root[1:]) * precision[pool[rows], None]
+        return loadings, root[0]
 
     @cached_property
     def basis(self) -> Any:
@@ -74,16 +79,22 @@ class SharedSampling:
             return (rows * divide(1, np.linalg.norm(rows, axis=1), 0.0)[:, None]).astype(np.float32)
         if domains.are_sampled_whole:
             return sparse.eye_array(len(domains), format="csr")
-        rows = self._in_blocks(self._whitened[0], pools.of_area)
-        rows = summing(domains.level.of_area, len(domains)) @ rows
-        return (rows * divide(1, np.sqrt(rows.power(2).sum(axis=1)), 0.0)[:, None]).tocsr()
+        # A domain's areas in one pool make one block of its row.
+        count = int(pools.of_record.max()) + 1
+        blocks, of_area = np.unique(
+            domains.level.of_area.astype(np.int64) * count + pools.of_area, return_inverse=True
+        )
+        rows, domain = summing(of_area, len(blocks)) @ self._whitened[0], blocks // count
+        lengths = np.sqrt(np.bincount(domain, np.einsum("ij,ij->i", rows, rows)))
+        rows *= divide(1, lengths, 0.0)[domain, None]
+        return self._in_blocks(rows, blocks % count, np.bincount(domain, minlength=len(domains)))
 
     @cached_property
     def share(self) -> Floats:
         """Of each domain's sampling variance. The rest is from weights that are not linear."""
         if self.domains.are_sampled_whole or len(self.domains) < len(self.sums):
             return np.ones(len(self.domains))
-        linear = np.square(self._whitened[0]).sum(axis=1)
+        linear = np.einsum("ij,ij->i", self._whitened[0], self._whitened[0])
         return self.domains.level.sums(np.minimum(divide(linear, self.sums[:, 1], 0.0), 1))
 
     def of_pools(self) -> Any:
@@ -98,13 +109,25 @@ class SharedSampling:
             share = divide(used, np.bincount(domain, used)[domain], 0.0)
             return one_each(domain, len(self.domains), np.sqrt(share))
         unit = constant / np.linalg.norm(constant)
-        return self._in_blocks(np.tile(unit, (count, 1)), np.arange(count))
+        return self._in_blocks(np.tile(unit, (count, 1)), np.arange(count), np.ones(count, np.intp))
 
-    def _in_blocks(self, rows: Floats, pool: Ints) -> Any:
-        width, count = rows.shape[1], int(self.domains.problem.pools.of_record.max()) + 1
+    def _in_blocks(self, blocks: Floats, pool: Ints, in_each_row: Ints) -> Any:
+        width, count = blocks.shape[1], int(self.domains.problem.pools.of_record.max()) + 1
         columns = (pool.astype(np.int64)[:, None] * width + np.arange(width)).ravel()
-        entries = rows.ravel(), columns, np.arange(len(rows) + 1) * width
-        return sparse.csr_array(entries, shape=(len(rows), count * width))
+        entries = blocks.ravel(), columns, np.append(0, np.cumsum(in_each_row)) * width
+        return sparse.csr_array(entries, shape=(len(in_each_row), count * width))
+
+
+def _cross_products(columns: sparse.csr_array, weights: Floats) -> Floats:
+    """Unless the rows are very sparse, dense blocks of them are several times as quick."""
+    if columns.nnz < columns.shape[0] * columns.shape[1] / 20:
+        return (columns.T @ (columns * weights[:, None])).toarray()
+    sums = np.zeros((columns.shape[1],) * 2)
+    for span in spans(len(weights), BLOCK_ROWS):
+        block = columns[span.start : span.stop].toarray()
+        block *= np.sqrt(weights[span.start : span.stop, None])
+        sums += block.T @ block
+    return sums
 
 
 def _power(matrix: Floats, power: float) -> Floats:

@@ -119,10 +119,16 @@ class Factors:
         """The covariance of each row's error here with the same row's in `other`."""
         if self._width > other._width:
             return other.products(self)
+        if other is self and self._picks_one_each:
+            picks = self.picks
+            return self.sign * (picks.multiply(picks) @ _row_squares(self.loadings))
         left, right = self, self._aligned(other)
         if right.picks is not None and right.loadings.shape[0] < right._width:
             # A few long loadings: their products are taken once, and not for each row.
-            left = Factors(_product(left.loadings, right.loadings.T), left.picks)
+            is_small = left.loadings.shape[0] * right.loadings.shape[0] <= left.loadings.size
+            is_small &= right.loadings.shape[0] * right.loadings.shape[1] <= BLOCK_ENTRIES
+            columns = _dense(right.loadings).T.copy() if is_small else right.loadings.T
+            left = Factors(_product(left.loadings, columns), left.picks)
             right = Factors(right.picks)
         found = np.zeros(len(self))
         step = max(int(BLOCK_ENTRIES / max(left._width, right._width, 1)), 1)
@@ -147,6 +153,14 @@ class Factors:
         if self.signatures is not None:
             found = found * (self.signatures @ other.signatures.T)[self.series][:, other.series]
         return self.sign * found
+
+    @property
+    def _picks_one_each(self) -> bool:
+        """Whether each row is a multiple of one row of loadings, and few of those go unused."""
+        picks = self.picks
+        if getattr(picks, "format", None) != "csr" or self.loadings.shape[0] > 2 * len(self):
+            return False
+        return bool(np.diff(picks.indptr).max(initial=0) <= 1)
 
     @property
     def _width(self) -> float:
@@ -198,6 +212,19 @@ def _product(left: Any, right: Any) -> Any:
         return left[:, used] @ floats(right[used])
     product = left @ right
     return product if isinstance(product, np.ndarray) else product.tocsr()
+
+
+def _row_squares(matrix: Any) -> Floats:
+    if isinstance(matrix, np.ndarray):
+        return _row_products(matrix, matrix)
+    matrix, sums = matrix.tocsr(), np.zeros(matrix.shape[0])
+    step = max(int(BLOCK_ENTRIES * len(sums) / max(matrix.nnz, 1)), 1)
+    for start in range(0, len(sums), step):
+        block = matrix[start : start + step].astype(float, copy=False)
+        block.sum_duplicates()
+        block.data **= 2
+        sums[start : start + step] = block @ np.ones(block.shape[1])
+    return sums
 
 
 def _row_products(left: Any, right: Any) -> Floats:

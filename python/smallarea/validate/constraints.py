@@ -18,7 +18,7 @@ SUBJECT = "weights"
 #: An area with fewer effective records than this rests on a handful of respondents.
 LEAST_EFFECTIVE_SIZE = 30
 #: Cells scored at once. A country has a hundred million, too many to hold as rows.
-BLOCK_CELLS = 1 << 20
+BLOCK_CELLS = 1 << 17
 MOST_MISFITS = 1_000
 #: A sample of the refits costs this share of the fit, and gives each table this many areas or more.
 SHARE_OF_FIT, LEAST_AREAS = 0.15, 20

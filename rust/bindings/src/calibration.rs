@@ -143,19 +143,30 @@ impl Calibrator {
         run(&work, |_| core::Calibrator::new(rows, tables, weights, order, pools, link)).map(Self)
     }
 
+    /// The multipliers and the lower bounds.
     fn fit<'py>(
         &self,
         py: Python<'py>,
         targets: PyTargets<'py>,
         work: Work<'py>,
-    ) -> PyResult<(Array<'py>, Array<'py>, Array<'py, u32>)> {
+    ) -> PyResult<(Array<'py>, Array<'py>)> {
         let targets = targets.borrow()?;
         let fit = run(&work, |control| self.0.fit(&targets, false, control))?;
-        Ok((
-            fit.multipliers.into_pyarray(py),
-            fit.lower_bounds.into_pyarray(py),
-            fit.passes.into_pyarray(py),
-        ))
+        Ok((fit.multipliers.into_pyarray(py), fit.lower_bounds.into_pyarray(py)))
+    }
+
+    /// The multipliers, totals, spreads of the weights and lower bounds, and then the passes.
+    fn fit_and_summarize<'py>(
+        &self,
+        py: Python<'py>,
+        targets: PyTargets<'py>,
+        work: Work<'py>,
+    ) -> PyResult<([Array<'py>; 4], Array<'py, u32>)> {
+        let targets = targets.borrow()?;
+        let (fit, summary) = run(&work, |control| self.0.fit_and_summarize(&targets, control))?;
+        let arrays =
+            [fit.multipliers, summary.totals, summary.weights.into_flattened(), fit.lower_bounds];
+        Ok((arrays.map(|array| array.into_pyarray(py)), fit.passes.into_pyarray(py)))
     }
 
     fn reach<'py>(&self, py: Python<'py>, pool: usize) -> PyResult<Array<'py>> {
@@ -185,17 +196,6 @@ impl Calibrator {
     fn trace(&self, targets: PyTargets<'_>, work: Work<'_>) -> PyResult<Vec<Vec<f64>>> {
         let targets = targets.borrow()?;
         Ok(run(&work, |control| self.0.fit(&targets, true, control))?.traces)
-    }
-
-    fn summarize<'py>(
-        &self,
-        py: Python<'py>,
-        solution: PySolution<'py>,
-        work: Work<'py>,
-    ) -> PyResult<(Array<'py>, Array<'py>)> {
-        let solution = solution.borrow()?;
-        let summary = run(&work, |control| self.0.summarize(&solution, control))?;
-        Ok((summary.totals.into_pyarray(py), summary.weights.into_flattened().into_pyarray(py)))
     }
 
     fn weights<'py>(

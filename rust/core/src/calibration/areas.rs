@@ -2,9 +2,10 @@
 
 use faer::Mat;
 
-use super::descent::{Descent, Metric, Need};
-use super::link::PINNED;
-use super::packs::{Pack, Quad, WIDTH};
+use super::anchor::Anchor;
+use super::descent::{Descent, Metric, Need, Precision};
+use super::link::{Distance, PINNED};
+use super::packs::{Pack, Quad, Rough, WIDTH};
 use super::pass::{Batch, Route};
 use super::problem::{Node, Problem, Stage};
 use super::shared::Shared;
@@ -14,13 +15,35 @@ use crate::Result;
 pub const CHUNK: usize = 128;
 
 /// Of those, the ones that search at a time, so that their memories stay in the cache.
-const LIVE: usize = 24;
+const LIVE: usize = 32;
+/// An anchor pays if a search has this many steps left.
+const WORTH_AN_ANCHOR: u32 = 4;
 
 struct Live<'n, 'a> {
     area: &'n mut Node,
     search: Descent<'a>,
-    /// Its pool, and the route that its next pass takes.
-    request: Option<(u32, Option<Route>)>,
+    anchor: Option<Anchor>,
+    /// Its pool, and the pass that it waits for.
+    request: Option<(u32, Pass)>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Pass {
+    Curvature,
+    Totals(Route),
+    Anchor,
+    NearAnchor,
+    /// Totals and all else that is reported, in the hope that they are the last.
+    Summary,
+}
+
+impl Pass {
+    fn lanes(self) -> usize {
+        match self {
+            Self::Totals(Route::Rough) | Self::NearAnchor => Rough::LANES,
+            _ => WIDTH,
+        }
+    }
 }
 
 impl<'a> Problem<'a> {
@@ -49,78 +72,125 @@ impl<'a> Problem<'a> {
     }
 
     fn run_searches(&self, areas: &mut [&mut Node], above: &[f64], stage: &Stage) -> Result<()> {
-        let link = &self.calibrator.link;
-        // A route of `None` asks for curvature.
-        let request = |area: &Node, search: &Descent| {
-            let route = match search.need() {
-                Need::Nothing => return None,
-                Need::Curvature => None,
-                Need::Totals | Need::Digits => {
-                    let point = [search.point(), above];
-                    Some(Route::choose(link, self.pool(area), point, search.is_far()))
-                }
-            };
-            Some((self.targets.pool[area.unit], route))
-        };
         let (mut queue, mut live) = (areas.iter_mut(), Vec::with_capacity(LIVE));
         loop {
             for area in queue.by_ref().take(LIVE - live.len()) {
                 let search = self.search(area, above, stage);
-                live.push(Box::new(Live { request: request(area, &search), area, search }));
+                let mut each = Box::new(Live { area, search, anchor: None, request: None });
+                each.request = self.request(&each, above);
+                live.push(each);
             }
             if live.is_empty() {
                 return Ok(());
             }
-            let mut waiting: Vec<(u32, Option<Route>, usize)> = (live.iter().enumerate())
-                .filter_map(|(index, each)| each.request.map(|(pool, route)| (pool, route, index)))
-                .collect();
+            let requests = live.iter().enumerate();
+            let mut waiting: Vec<_> =
+                requests.filter_map(|(index, each)| Some((each.request?, index))).collect();
             waiting.sort_unstable();
-            let lanes =
-                |pass: &[(u32, Option<Route>, usize)]| pass[0].1.map_or(WIDTH, Route::lanes);
-            let alike = waiting.chunk_by(|a, b| (a.0, a.1) == (b.0, b.1));
-            let mut passes: Vec<_> = alike.flat_map(|alike| alike.chunks(lanes(alike))).collect();
+            let lanes = |team: &[((u32, Pass), usize)]| team[0].0.1.lanes();
+            let alike = waiting.chunk_by(|a, b| a.0 == b.0);
+            let mut teams: Vec<_> = alike.flat_map(|alike| alike.chunks(lanes(alike))).collect();
             // A part-filled pass costs as much as a full one, so it waits while others can run.
-            if passes.iter().any(|pass| pass.len() == lanes(pass)) {
-                passes.retain(|pass| pass.len() == lanes(pass));
-            } else if passes.iter().any(|pass| pass[0].1.is_some()) {
-                passes.retain(|pass| pass[0].1.is_some());
+            if teams.iter().any(|team| team.len() == lanes(team)) {
+                teams.retain(|team| team.len() == lanes(team));
+            } else if teams.iter().any(|team| team[0].0.1 != Pass::Curvature) {
+                teams.retain(|team| team[0].0.1 != Pass::Curvature);
             }
-
-            for pass in passes {
+            for team in teams {
                 self.control.check()?;
-                let (pool, route) = (&self.calibrator.pools[pass[0].0 as usize], pass[0].1);
-                let points = pass.iter().map(|&(.., index)| {
-                    let Live { area, search, .. } = &*live[index];
-                    (self.targets.scale[area.unit], search.point().iter().chain(above))
-                });
-                let members = pass.iter().map(|request| request.2);
-                if let Some(route) = route {
-                    let totals = pool.totals(link, route, points);
-                    for (totals, index) in totals.into_iter().zip(members.clone()) {
-                        self.note_totals(live[index].area, &totals);
-                        live[index].search.tell_totals(totals, route == Route::Rough);
-                    }
-                } else {
-                    let batch = Batch::new(self.calibrator.cells(), points);
-                    let damping = Quad::from_fn(|lane| {
-                        pass.get(lane).map_or(0.0, |request| live[request.2].search.damping())
-                    });
-                    let hessians = pool.curvatures(link, &batch, damping, pass.len());
-                    for (hessian, index) in hessians.iter().zip(members.clone()) {
-                        live[index].search.tell_curvature(hessian);
-                    }
-                }
-                for index in members {
-                    let each = &mut *live[index];
-                    each.area.passes += 1;
-                    each.request = request(each.area, &each.search);
-                }
+                let is_member = |index: usize| team.iter().any(|member| member.1 == index);
+                let members = live.iter_mut().enumerate().filter(|each| is_member(each.0));
+                self.serve(team[0].0, members.map(|each| &mut **each.1).collect(), above);
             }
             for done in live.extract_if(.., |each| each.request.is_none()) {
                 let Live { area, search, .. } = *done;
                 area.gave_up = search.gave_up();
                 (area.multipliers, area.totals) = search.finish();
             }
+        }
+    }
+
+    /// The cheapest pass that meets a search's need.
+    fn request(&self, live: &Live, above: &[f64]) -> Option<(u32, Pass)> {
+        let Live { area, search, anchor, .. } = live;
+        let (link, pool) = (&self.calibrator.link, self.pool(area));
+        let pass = match search.need() {
+            Need::Nothing => return None,
+            Need::Curvature => Pass::Curvature,
+            _ if anchor.is_some() && search.is_closing_in() => Pass::NearAnchor,
+            _ => match Route::choose(link, pool, [search.point(), above], search.is_far()) {
+                // Raking moves on from its last totals, to meet the size.
+                route if route == Route::Rough || link.distance != Distance::Linear => {
+                    Pass::Totals(route)
+                }
+                _ if self.reports && above.is_empty() && search.steps_left() == 1 => Pass::Summary,
+                Route::Short
+                    if pool.suits_single_precision
+                        && search.is_closing_in()
+                        && search.steps_left() >= WORTH_AN_ANCHOR =>
+                {
+                    Pass::Anchor
+                }
+                route => Pass::Totals(route),
+            },
+        };
+        Some((self.targets.pool[area.unit], pass))
+    }
+
+    /// Makes one pass for a `team` of searches, which all made this request.
+    fn serve(&self, (pool, pass): (u32, Pass), mut team: Vec<&mut Live>, above: &[f64]) {
+        let (pool, link) = (&self.calibrator.pools[pool as usize], &self.calibrator.link);
+        let scale = |each: &Live| self.targets.scale[each.area.unit];
+        let points = team.iter().map(|each| (scale(each), each.search.point().iter().chain(above)));
+        let owned = || {
+            team.iter().map(|each| (scale(each), [each.search.point(), above].concat())).collect()
+        };
+        let (totals, precision): (Vec<Vec<f64>>, _) = match pass {
+            Pass::Curvature => {
+                let batch = Batch::new(self.calibrator.cells(), points);
+                let damping =
+                    Quad::from_fn(|lane| team.get(lane).map_or(0.0, |each| each.search.damping()));
+                let hessians = pool.curvatures(link, &batch, damping, team.len());
+                for (each, hessian) in team.iter_mut().zip(&hessians) {
+                    each.search.tell_curvature(hessian);
+                }
+                (Vec::new(), Precision::Exact)
+            }
+            Pass::Totals(Route::Rough) => {
+                (pool.totals(link, Route::Rough, points), Precision::Single)
+            }
+            Pass::Totals(route) => (pool.totals(link, route, points), Precision::Exact),
+            Pass::Anchor => {
+                let anchors = pool.anchors(link, owned());
+                let totals = anchors.iter().map(|anchor| anchor.totals.clone()).collect();
+                team.iter_mut().zip(anchors).for_each(|(each, anchor)| each.anchor = Some(anchor));
+                (totals, Precision::Exact)
+            }
+            Pass::NearAnchor => {
+                let near = team
+                    .iter()
+                    .filter_map(|each| Some((each.anchor.as_ref()?, each.search.point())));
+                (pool.totals_near(&near.collect::<Vec<_>>()), Precision::Relative)
+            }
+            Pass::Summary => {
+                let found = self.calibrator.summaries(pool, owned());
+                let totals = found.iter().map(|summary| summary.totals.clone()).collect();
+                team.iter_mut()
+                    .zip(found)
+                    .for_each(|(each, found)| each.area.summary = Some(found));
+                (totals, Precision::Exact)
+            }
+        };
+        for (each, totals) in team.iter_mut().zip(totals) {
+            self.note_totals(each.area, &totals);
+            each.search.tell_totals(totals, precision);
+            if !matches!(pass, Pass::Anchor | Pass::NearAnchor) {
+                each.anchor = None;
+            }
+        }
+        for each in team {
+            each.area.passes += 1;
+            each.request = self.request(each, above);
         }
     }
 
@@ -179,13 +249,18 @@ impl<'a> Problem<'a> {
             None => Metric::Shared(Shared::new(self.calibrator, pool, scale)),
         };
         let mut search = Descent::new(aim, area.multipliers.clone(), metric);
-        // At the design weights, the first totals need no pass.
-        let is_at_start = area.multipliers.iter().chain(above).all(|&value| value == 0.0);
-        if is_at_start && self.calibrator.link.starts_free() {
+        // At the design weights the first totals need no pass, and a few pins change them little.
+        let link = &self.calibrator.link;
+        let point = || area.multipliers.iter().chain(above);
+        if link.starts_free() && point().all(|&value| value == 0.0 || value == PINNED) {
             let totals: Vec<f64> = pool.starting_totals().iter().map(|sum| sum * scale).collect();
-            self.note_totals(area, &totals);
-            search.tell_totals(totals, false);
-            area.passes += 1;
+            if point().all(|&value| value == 0.0) {
+                self.note_totals(area, &totals);
+                search.tell_totals(totals, Precision::Exact);
+                area.passes += 1;
+            } else if link.distance == Distance::Linear && self.start.is_none() {
+                search.tell_totals(totals, Precision::Guessed);
+            }
         }
         search
     }

@@ -51,7 +51,10 @@ impl Problem<'_> {
         };
         let keeps_size = self.targets.importance[0].is_infinite();
         let values = by_pattern(&|&(cell, value)| value * prices[cell as usize]);
-        let sizes = by_pattern(&|&(cell, value)| if keeps_size && cell == 0 { value } else { 0.0 });
+        let sizes = match keeps_size && !pool.design.has_intercept {
+            true => by_pattern(&|&(cell, value)| if cell == 0 { value } else { 0.0 }),
+            false => vec![f64::from(u8::from(keeps_size)); values.len()],
+        };
 
         let (scale, noise) =
             (self.targets.scale[area.unit], WORTHLESS * dot(prices, prices).sqrt());

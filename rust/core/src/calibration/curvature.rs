@@ -63,7 +63,11 @@ impl Crossings {
         let kinds = if patterns.loose.is_empty() { 1 } else { lengths.max().unwrap_or(1) };
         let (mut words, mut laters) =
             (vec![0; patterns.parts.len() * kinds], vec![0; patterns.parts.len() * kinds]);
-        each_holder(patterns, &order, kinds, |run, _, later| {
+        // In the order of their slots, weights are read with the fewest jumps.
+        let numbers: Vec<u32> = (0..patterns.len() as u32).collect();
+        let mut by_slot = tiles.arrange(&numbers, u32::MAX).into_flattened();
+        by_slot.retain(|&pattern| pattern != u32::MAX);
+        each_holder(patterns, &numbers, &order, kinds, |run, _, later| {
             (words[run], laters[run]) = (words[run] + 1 + later.len(), later.len())
         });
         let mut next = running_sums(&words);
@@ -74,7 +78,7 @@ impl Crossings {
             starts.push(runs.len());
         }
         let mut stream = vec![0; next[words.len()]];
-        each_holder(patterns, &order, kinds, |run, pattern, later| {
+        each_holder(patterns, &by_slot, &order, kinds, |run, pattern, later| {
             let to = &mut stream[next[run]..][..=later.len()];
             to[0] = tiles.slot_of_pattern[pattern];
             (0..later.len()).for_each(|at| to[at + 1] = later[at]);
@@ -193,17 +197,18 @@ impl Crossings {
     }
 }
 
-/// Calls `visit` for each part of each pattern, with its run, the pattern and its later parts.
+/// Calls `visit` for each part of each of `members`, with its run, the pattern and its later parts.
 /// `order` lists the blocks, and the loose parts as one more. A part has `kinds` runs.
 fn each_holder(
     patterns: &Patterns,
+    members: &[u32],
     order: &[usize],
     kinds: usize,
     mut visit: impl FnMut(usize, usize, &[u32]),
 ) {
     let (loose, mut reordered) = (patterns.blocks.len(), Vec::new());
     let is_in_order = kinds == 1 && order.iter().filter(|&&at| at != loose).is_sorted();
-    for pattern in 0..patterns.len() {
+    for pattern in members.iter().map(|&pattern| pattern as usize) {
         let mut codes = patterns.codes_of(pattern);
         if !is_in_order {
             reordered.clear();

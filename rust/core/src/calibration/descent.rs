@@ -13,6 +13,7 @@ use super::memory::Memory;
 use super::newton::boxed_step;
 use super::shared::Shared;
 use crate::dense::{Factor, add_scaled, dot, greatest};
+use crate::lanes::vectorized;
 
 const MOST_STEPS: u32 = 400;
 const MOST_TRIALS: u32 = 40;
@@ -23,7 +24,8 @@ const MOST_REFRESHES: u32 = 5;
 /// The effort after which a search that is not patient gives up. A Hessian counts one, and more if
 /// its step had to be cut short.
 const MOST_EFFORT: u32 = 10;
-/// Quasi-Newton steps go on while this many of them cut the error to [`HEADWAY`] of what it was.
+/// Quasi-Newton steps go on while this many of them cut the error to [`HEADWAY`] of what it was,
+/// or to half of that once there has been a Hessian.
 const WINDOW: usize = 4;
 const HEADWAY: f64 = 0.6;
 /// They also end at an error this many times the best.
@@ -32,6 +34,10 @@ const LOST: f64 = 3.0;
 /// goal that it can be trusted to meet.
 const FAR: f64 = 1e-5;
 const ROUGH_GOAL: f64 = 4e-7;
+/// The error below which few records meet or leave a bound, and the share of it that totals can
+/// resolve when they are relative.
+const CLOSE: f64 = 2e-5;
+const RESOLVED: f64 = 1e-5;
 /// Below this share of the size, an error is too small to change the guess at the Hessian.
 const MOVING: f64 = 1e-3;
 
@@ -42,6 +48,17 @@ pub enum Need {
     Digits,
     Curvature,
     Nothing,
+}
+
+/// How totals were found.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Precision {
+    /// Good only for choosing a first step.
+    Guessed,
+    Single,
+    /// As a change from the last that were exact.
+    Relative,
+    Exact,
 }
 
 /// What stands in for the inverse Hessian between Newton's steps.
@@ -89,6 +106,13 @@ pub struct Descent<'a> {
     gave_up: bool,
     /// Whether single precision has been of no use.
     needs_digits: bool,
+    /// That of the totals at the accepted point.
+    precision: Precision,
+    /// The largest misfit there, and when totals were last exact.
+    worst: f64,
+    worst_when_exact: f64,
+    /// Whether relative totals have done all that they can, so that exact ones must check the trial.
+    needs_check: bool,
 }
 
 impl<'a> Descent<'a> {
@@ -115,6 +139,10 @@ impl<'a> Descent<'a> {
             effort: 0,
             gave_up: false,
             needs_digits: false,
+            precision: Precision::Exact,
+            worst: f64::INFINITY,
+            worst_when_exact: f64::INFINITY,
+            needs_check: false,
         }
     }
 
@@ -130,6 +158,27 @@ impl<'a> Descent<'a> {
     pub fn is_far(&self) -> bool {
         let is_far = self.best > FAR * self.aim.size || self.aim.goal > ROUGH_GOAL * self.aim.size;
         is_far && self.aim.is_fresh && self.effort == 0 && !self.needs_digits
+    }
+
+    /// Whether the steps are short enough for totals that are relative to exact ones.
+    pub fn is_closing_in(&self) -> bool {
+        let is_smooth = self.effort == 0 && self.line.trials <= 2 && !self.needs_check;
+        self.best < CLOSE * self.aim.size && self.aim.is_fresh && is_smooth
+    }
+
+    /// About how many more totals it will need, at the rate of its last two steps.
+    pub fn steps_left(&self) -> u32 {
+        let [.., before, _, now] = self.errors[..] else { return u32::MAX };
+        if self.needs_check {
+            return 1;
+        }
+        let rate = (now / before).sqrt();
+        let mut worst = self.worst;
+        let is_enough = |_: &u32| {
+            worst *= rate;
+            worst <= self.aim.goal
+        };
+        (1..8).find(is_enough).unwrap_or(u32::MAX)
     }
 
     /// How much of the Hessian at the design weights to add to the one that is needed.
@@ -148,7 +197,9 @@ impl<'a> Descent<'a> {
     }
 
     /// `totals` may go on beyond the unit's own cells. Returns whether the point was accepted.
-    pub fn tell_totals(&mut self, mut totals: Vec<f64>, is_rough: bool) -> bool {
+    pub fn tell_totals(&mut self, mut totals: Vec<f64>, precision: Precision) -> bool {
+        let is_exact = precision == Precision::Exact;
+        let is_rough = matches!(precision, Precision::Guessed | Precision::Single);
         if is_rough && (self.line.trials > 2 || !totals.iter().sum::<f64>().is_finite()) {
             self.needs_digits = true;
             return false;
@@ -156,7 +207,7 @@ impl<'a> Descent<'a> {
         if self.need == Need::Digits {
             self.measure(&totals);
             std::mem::swap(&mut self.gradient, &mut self.trial_gradient);
-            (self.totals, self.need) = (totals, Need::Curvature);
+            (self.totals, self.precision, self.need) = (totals, precision, Need::Curvature);
             return true;
         }
         // Newton's method comes down an exponential by only one a step.
@@ -178,7 +229,18 @@ impl<'a> Descent<'a> {
             self.needs_digits = true;
             return false;
         }
-        if self.steps > 0 {
+        let noise = 2e-16 * self.aim.size * (4.0 + largest(&self.trial).max(self.aim.outside));
+        self.needs_check = precision == Precision::Relative
+            && worst <= self.aim.goal.max(noise).max(RESOLVED * self.worst_when_exact);
+        if self.needs_check {
+            return false;
+        }
+        if is_exact {
+            self.worst_when_exact = worst;
+        }
+        if self.precision == Precision::Guessed {
+            (self.best, self.errors) = (f64::INFINITY, Vec::new());
+        } else if self.steps > 0 {
             let slope = dot(&self.trial_gradient, &self.line.direction);
             if error >= 0.7 * self.best && !self.accepts(slope) || error.is_nan() {
                 self.search_on(slope);
@@ -188,21 +250,17 @@ impl<'a> Descent<'a> {
         }
         self.at.clone_from(&self.trial);
         std::mem::swap(&mut self.gradient, &mut self.trial_gradient);
-        self.totals = totals;
+        (self.totals, self.precision, self.worst) = (totals, precision, worst);
         self.idle = if error < 0.9 * self.best { 0 } else { self.idle + 1 };
         self.best = self.best.min(error);
         self.errors.push(error);
         self.steps += 1;
 
-        let noise = 2e-16 * self.aim.size * (4.0 + largest(&self.at).max(self.aim.outside));
-        let stuck = !is_rough && self.idle >= PATIENCE && worst < 1e3 * noise.max(self.aim.goal);
+        let stuck = is_exact && self.idle >= PATIENCE && worst < 1e3 * noise.max(self.aim.goal);
         if worst <= self.aim.goal.max(noise) || stuck || self.steps > MOST_STEPS {
             self.need = Need::Nothing;
         } else if !self.try_quasi_newton() {
             self.ask_for_curvature();
-            if is_rough && self.need == Need::Curvature {
-                self.need = Need::Digits;
-            }
         } else if self.is_last_step(worst) {
             // The totals are then taken to be the targets, which they are to within the goal.
             self.at.clone_from(&self.trial);
@@ -223,18 +281,25 @@ impl<'a> Descent<'a> {
 
     /// Finds the trial's gradient and pressure, and returns the length and largest part of that.
     fn measure(&mut self, totals: &[f64]) -> (f64, f64) {
-        let Self { aim, trial, trial_gradient, pressure, .. } = self;
-        let misfit = |((total, target), &frozen): ((&f64, &f64), &bool)| {
-            if frozen { 0.0 } else { total - target }
-        };
-        trial_gradient.clear();
-        trial_gradient.extend(totals.iter().zip(&aim.target).zip(&aim.frozen).map(misfit));
-        let unheld = |((&at, &limit), &slope): ((&f64, &f64), &f64)| {
-            if is_held(at, limit, slope) { 0.0 } else { slope }
-        };
-        pressure.clear();
-        pressure.extend(trial.iter().zip(&aim.limits).zip(&*trial_gradient).map(unheld));
-        (dot(pressure, pressure).sqrt(), greatest(pressure, f64::abs))
+        let cells = self.trial.len();
+        self.trial_gradient.resize(cells, 0.0);
+        self.pressure.resize(cells, 0.0);
+        let Self { aim, trial, trial_gradient: gradient, pressure, .. } = self;
+        vectorized(
+            #[inline(always)]
+            || {
+                let misfits = totals.iter().zip(&aim.target).zip(&aim.frozen);
+                for (slope, ((total, target), &frozen)) in gradient.iter_mut().zip(misfits) {
+                    let misfit = total - target;
+                    *slope = if frozen { 0.0 } else { misfit };
+                }
+                let places = trial.iter().zip(&aim.limits).zip(&*gradient);
+                for (pressure, ((&at, &limit), &slope)) in pressure.iter_mut().zip(places) {
+                    *pressure = if is_held(at, limit, slope) { 0.0 } else { slope };
+                }
+                (dot(pressure, pressure).sqrt(), greatest(pressure, f64::abs))
+            },
+        )
     }
 
     /// Whether a loose goal, as only a replicate has, is a step away at the rate of the last one.
@@ -247,7 +312,11 @@ impl<'a> Descent<'a> {
     fn ask_for_curvature(&mut self) {
         self.effort += 1;
         self.gave_up = !self.aim.is_patient && self.effort > MOST_EFFORT;
-        self.need = if self.gave_up { Need::Nothing } else { Need::Curvature };
+        self.need = match self.precision {
+            _ if self.gave_up => Need::Nothing,
+            Precision::Exact => Need::Curvature,
+            _ => Need::Digits,
+        };
     }
 
     /// `hessian` may go on beyond the unit's own cells.
@@ -271,13 +340,23 @@ impl<'a> Descent<'a> {
     /// Whether `point` has a multiplier at a wall or beyond, among the cells that are `wanted`.
     fn meets_wall(&self, point: &[f64], wanted: impl Iterator<Item = bool>) -> bool {
         let cells = point.iter().zip(&self.aim.limits).zip(wanted);
-        cells.fold(false, |any, ((at, &limit), wanted)| any | (wanted & (at.abs() >= limit)))
+        vectorized(
+            #[inline(always)]
+            || {
+                let mut count = 0_u64;
+                for ((at, &limit), wanted) in cells {
+                    count += u64::from(wanted & (at.abs() >= limit));
+                }
+                count > 0
+            },
+        )
     }
 
     fn try_quasi_newton(&mut self) -> bool {
         let errors = &self.errors;
+        let headway = if self.refreshes > 0 { HEADWAY / 2.0 } else { HEADWAY };
         let slow = errors.len() > WINDOW + 1
-            && errors[errors.len() - 1] > HEADWAY * errors[errors.len() - 1 - WINDOW];
+            && errors[errors.len() - 1] > headway * errors[errors.len() - 1 - WINDOW];
         let is_stale = match &self.metric {
             Metric::Own(factor) => !self.free().eq(factor.kept().iter().copied()),
             _ => self.meets_wall(&self.at, self.aim.frozen.iter().map(|frozen| !frozen)),
@@ -329,17 +408,20 @@ impl<'a> Descent<'a> {
     fn probe(&mut self, length: f64) {
         self.line.length = length;
         self.line.trials += 1;
-        let moves = self.at.iter().zip(&self.line.direction);
-        let cells = self.aim.limits.iter().zip(&self.aim.frozen);
-        for ((to, (&at, direction)), (limit, &frozen)) in
-            self.trial.iter_mut().zip(moves).zip(cells)
-        {
-            let value = at + length * direction;
-            // Rounding must not leave a multiplier a hair inside the wall that stopped it.
-            let at_wall = value.abs() >= limit * (1.0 - 1e-14);
-            let moved = if at_wall { limit.copysign(value) } else { value };
-            *to = if frozen { at } else { moved };
-        }
+        let Self { aim, at, trial, line, .. } = self;
+        vectorized(
+            #[inline(always)]
+            || {
+                let cells = at.iter().zip(&line.direction).zip(&aim.limits).zip(&aim.frozen);
+                for (to, (((&at, direction), limit), &frozen)) in trial.iter_mut().zip(cells) {
+                    let value = at + length * direction;
+                    // Rounding must not leave a multiplier a hair inside the wall that stopped it.
+                    let at_wall = value.abs() >= limit * (1.0 - 1e-14);
+                    let moved = if at_wall { limit.copysign(value) } else { value };
+                    *to = if frozen { at } else { moved };
+                }
+            },
+        );
         self.need = Need::Totals;
     }
 
@@ -410,6 +492,7 @@ impl<'a> Descent<'a> {
 }
 
 /// Whether the `slope` presses a multiplier against the box.
+#[inline(always)]
 fn is_held(multiplier: f64, limit: f64, slope: f64) -> bool {
     (multiplier.abs() >= limit) & (multiplier * slope < 0.0)
 }

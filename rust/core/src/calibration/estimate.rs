@@ -1,16 +1,13 @@
-//! Estimates from calibrated weights, with their linearised variance.
-//!
-//! Calibration fixes the tables' totals, so only the residuals from each domain's own regression on
-//! the tables vary from sample to sample (Deville, 1999).
+//! Estimates from calibrated weights, for eight domains at a time.
 
 use rayon::prelude::*;
 
-use super::packs::{Pack, Quad, Rough, WIDTH, lane_of, side_by_side};
+use super::link::PINNED;
+use super::packs::{Pack, Quad, Rough, WIDTH};
 use super::pool::Calibrator;
-use super::regression::Regressions;
 use super::summary::Solution;
 use super::tiles::{TILE, Tile};
-use super::view::{Row, View};
+use super::view::View;
 use crate::error::ensure;
 use crate::lanes::vectorized;
 use crate::statistics::Statistic;
@@ -63,14 +60,14 @@ pub struct Estimate {
 
 /// A thread's working space, for one domain a lane.
 #[derive(Default)]
-struct Scratch {
+pub struct Scratch {
     /// By slot.
-    factors: Vec<Tile>,
-    slopes: Vec<Tile>,
-    outcomes: Vec<Tile>,
+    pub factors: Vec<Tile>,
+    pub slopes: Vec<Tile>,
+    pub outcomes: Vec<Tile>,
     /// By record.
     products: Vec<Quad>,
-    influence: Vec<Quad>,
+    pub influence: Vec<Quad>,
 }
 
 impl Calibrator {
@@ -98,7 +95,13 @@ impl Calibrator {
             pools
         };
         let mut order: Vec<(Vec<u32>, usize)> = members.iter().map(pools_of).zip(0..).collect();
-        order.sort();
+        // Domains that lie as far from the survey take about as many steps, and share their passes.
+        let distance = |&(_, domain): &(Vec<u32>, usize)| {
+            let area = members[domain].first().map_or(0, |area| area * self.cells());
+            let multipliers = solution.multipliers[area..].iter().take(self.cells()).skip(1);
+            multipliers.filter(|&&value| value != PINNED).map(|value| value.abs()).sum::<f64>()
+        };
+        order.sort_by_cached_key(|entry| (entry.0.clone(), distance(entry).to_bits()));
 
         let job = Job { calibrator: self, solution, domains, members, sample, measures, control };
         let groups: Vec<_> = order.chunk_by(|a, b| a.0 == b.0).collect();
@@ -163,13 +166,13 @@ impl Calibrator {
     }
 }
 
-struct Job<'a> {
-    calibrator: &'a Calibrator,
+pub struct Job<'a> {
+    pub calibrator: &'a Calibrator,
     solution: &'a Solution<'a>,
-    domains: &'a Domains<'a>,
+    pub domains: &'a Domains<'a>,
     members: Vec<Vec<usize>>,
-    sample: &'a Sample<'a>,
-    measures: &'a [Measure<'a>],
+    pub sample: &'a Sample<'a>,
+    pub measures: &'a [Measure<'a>],
     control: &'a Control,
 }
 
@@ -191,11 +194,11 @@ impl Job<'_> {
             self.control.check()?;
             let evaluate = |(half, scratch): (&[usize], &mut Scratch)| match view.sums.get(index) {
                 Some(Some(sums)) => ratio(scratch.factors.as_flattened(), sums, measure),
-                _ => self.evaluate(view, half.len(), measure, scratch),
+                _ => self.evaluate(view, half.len(), index, scratch),
             };
             let figures: Vec<_> = batch.chunks(WIDTH).zip(&mut *scratch).map(evaluate).collect();
             let errors = match self.domains.fixed {
-                Some(_) => self.variances(view, measure, &figures, &mut regressions, scratch),
+                Some(_) => self.variances(view, index, &figures, &mut regressions, scratch),
                 None => vec![(Quad::zero(), Quad::zero()); figures.len()],
             };
             for (at, row) in estimates.chunks_mut(self.measures.len()).enumerate() {
@@ -260,59 +263,34 @@ impl Job<'_> {
         Ok(())
     }
 
-    /// For each pool, the domains' regressions on their fixed cells, if variances are wanted.
-    fn regressions<'v>(
-        &'v self,
-        view: &'v View,
-        batch: &[usize],
-        scratch: &[Scratch],
-    ) -> Vec<Regressions<'v>> {
-        let (Some(fixed), cells) = (self.domains.fixed, self.calibrator.cells()) else {
-            return Vec::new();
-        };
-        let of_pool = view.pools.iter().map(|(pool, tiles)| {
-            let fixed = batch.iter().map(|domain| &fixed[domain * cells..][..cells]).collect();
-            let mut regressions = Regressions::new(pool, fixed);
-            if view.pools.len() == 1 {
-                let slopes: Vec<_> = scratch.iter().map(|s| &s.slopes[tiles.clone()]).collect();
-                regressions.prepare(&self.calibrator.link, &slopes, self.measures.len());
-            }
-            regressions
-        });
-        of_pool.collect()
-    }
-
     /// The value, its denominator, the weighted count and its sum of squares. An ordered measure
     /// also leaves its influence values in `scratch`.
     fn evaluate(
         &self,
         view: &View,
         lanes: usize,
-        measure: &Measure,
+        index: usize,
         scratch: &mut Scratch,
     ) -> [Quad; 4] {
         let (weights, factors) = (&self.calibrator.weights, scratch.factors.as_flattened());
-        let (numerator, denominator, counts) = match *measure {
-            Measure::Ratio { numerator, denominator, count } => (numerator, denominator, count),
-            Measure::Ordered { count, .. } => (count, None, count),
-        };
+        let measure = &self.measures[index];
         let [above, below, count, squares] = vectorized(
             #[inline(always)]
             || {
                 let mut sums = [Quad::zero(); 4];
-                for row in &view.rows {
-                    let (weight, record) =
-                        (factors[row.slot as usize] * row.weight, row.record as usize);
-                    let count = weight * counts[record];
-                    sums[0] += weight * numerator[record];
-                    sums[1] += weight * denominator.map_or(0.0, |values| values[record]);
+                for (row, &[above, below, count]) in view.rows.iter().zip(&view.columns[index]) {
+                    let weight = factors[row.slot as usize] * row.weight;
+                    let count = weight * count;
+                    sums[0] += weight * above;
+                    sums[1] += weight * below;
                     sums[2] += count;
                     sums[3] += count * count;
                 }
                 sums
             },
         );
-        let below = if denominator.is_some() { below } else { Quad::splat(1.0) };
+        let is_ratio = matches!(measure, Measure::Ratio { denominator: Some(_), .. });
+        let below = if is_ratio { below } else { Quad::splat(1.0) };
         let Measure::Ordered { statistic, values, records, sizes, .. } = *measure else {
             return [above / below, below, count, squares];
         };
@@ -345,124 +323,6 @@ impl Job<'_> {
         }
         [value, below, count, squares]
     }
-
-    /// For each half of a batch, the design variance of the weighted residuals of the `measure`'s
-    /// influence values, and their weighted squares.
-    fn variances(
-        &self,
-        view: &View,
-        measure: &Measure,
-        figures: &[[Quad; 4]],
-        regressions: &mut [Regressions],
-        scratch: &mut [Scratch],
-    ) -> Vec<(Quad, Quad)> {
-        let mut squares = Vec::new();
-        for (figures, Scratch { slopes, outcomes, influence, .. }) in
-            figures.iter().zip(&mut *scratch)
-        {
-            outcomes.clear();
-            outcomes.resize(view.tiles, Tile::default());
-            let (slopes, outcomes) = (slopes.as_flattened(), outcomes.as_flattened_mut());
-            let sum = fold_influence(
-                view,
-                measure,
-                figures,
-                influence,
-                Quad::zero(),
-                #[inline(always)]
-                |sum: Quad, row: &Row, influence: Quad| {
-                    let weighted = slopes[row.slot as usize] * row.weight * influence;
-                    outcomes[row.slot as usize] += weighted;
-                    sum + weighted * influence
-                },
-            );
-            squares.extend(sum.lanes());
-        }
-        for ((pool, tiles), regressions) in view.pools.iter().zip(regressions) {
-            let mut sides = Vec::new();
-            for Scratch { outcomes, .. } in &*scratch {
-                let outcomes = &outcomes[tiles.clone()];
-                let totals = pool.tiles.scatter(
-                    #[inline(always)]
-                    |tile| outcomes[tile],
-                );
-                sides.extend((0..WIDTH).map(|lane| lane_of(&totals, lane)));
-            }
-            let slopes: Vec<_> = scratch.iter().map(|s| &s.slopes[tiles.clone()]).collect();
-            regressions.solve(&slopes, &squares, &mut sides);
-            for (coefficients, scratch) in sides.chunks(WIDTH).zip(&mut *scratch) {
-                let fitted = &mut scratch.outcomes[tiles.clone()];
-                pool.tiles.gather(
-                    &side_by_side(self.calibrator.cells(), coefficients),
-                    #[inline(always)]
-                    |tile, values| fitted[tile] = values,
-                );
-            }
-        }
-        let of_half = |(figures, scratch): (&[Quad; 4], &Scratch)| {
-            let (factors, fitted) =
-                (scratch.factors.as_flattened(), scratch.outcomes.as_flattened());
-            let sums = fold_influence(
-                view,
-                measure,
-                figures,
-                &scratch.influence,
-                [Quad::zero(); 5],
-                #[inline(always)]
-                |sums: [Quad; 5], row: &Row, influence: Quad| {
-                    let [mut variance, residuals, mut cluster, mut sum, mut squares] = sums;
-                    let residual = influence - fitted[row.slot as usize];
-                    let weighted = factors[row.slot as usize] * row.weight * residual;
-                    cluster += weighted;
-                    if row.ends_cluster {
-                        sum += cluster;
-                        squares += cluster * cluster;
-                        cluster = Quad::zero();
-                    }
-                    if let Some(stratum) = row.ends_stratum {
-                        variance += (squares - sum * sum * self.sample.centering[stratum as usize])
-                            * self.sample.scale[stratum as usize];
-                        (sum, squares) = (Quad::zero(), Quad::zero());
-                    }
-                    [variance, residuals + weighted * residual, cluster, sum, squares]
-                },
-            );
-            (sums[0], sums[1])
-        };
-        figures.iter().zip(&*scratch).map(of_half).collect()
-    }
-}
-
-/// Folds the rows with their influence values. Those of an ordered measure are `given`.
-#[inline(always)]
-fn fold_influence<T>(
-    view: &View,
-    measure: &Measure,
-    &[value, denominator, ..]: &[Quad; 4],
-    given: &[Quad],
-    start: T,
-    mut add: impl FnMut(T, &Row, Quad) -> T,
-) -> T {
-    let defined = |lane: usize, x: f64| if value[lane].is_finite() { x } else { 0.0 };
-    let scale = Quad::from_fn(|lane| defined(lane, 1.0 / denominator[lane]));
-    let center = Quad::from_fn(|lane| defined(lane, value[lane] / denominator[lane]));
-    vectorized(
-        #[inline(always)]
-        move || {
-            let mut state = start;
-            for row in &view.rows {
-                let record = row.record as usize;
-                let influence = match measure {
-                    Measure::Ratio { numerator, denominator: below, .. } => {
-                        scale * numerator[record] - center * below.map_or(0.0, |b| b[record])
-                    }
-                    Measure::Ordered { .. } => given[record],
-                };
-                state = add(state, row, influence);
-            }
-            state
-        },
-    )
 }
 
 /// A ratio's value and denominator, from its `sums` by slot.

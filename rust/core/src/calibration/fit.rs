@@ -12,6 +12,7 @@ use super::link::PINNED;
 use super::packs::WIDTH;
 use super::pool::Calibrator;
 use super::problem::{Node, Problem, Stage, Targets};
+use super::summary::{AreaSummary, Solution, Summary};
 use crate::error::ensure;
 use crate::{Control, Result};
 
@@ -31,6 +32,7 @@ pub struct Fit {
     pub passes: Vec<u32>,
     /// If asked for, each area's absolute error after each of them.
     pub traces: Vec<Vec<f64>>,
+    summaries: Vec<Option<AreaSummary>>,
 }
 
 impl Calibrator {
@@ -42,7 +44,32 @@ impl Calibrator {
     /// # Errors
     /// If `targets` do not match the survey, or on cancellation.
     pub fn fit(&self, targets: &Targets, traces: bool, control: &Control) -> Result<Fit> {
-        Problem { calibrator: self, targets, control, traces, start: None }.fit()
+        Problem { calibrator: self, targets, control, traces, reports: traces, start: None }.fit()
+    }
+
+    /// The same, and what the weights come to.
+    ///
+    /// # Errors
+    /// As [`Calibrator::fit`].
+    pub fn fit_and_summarize(
+        &self,
+        targets: &Targets,
+        control: &Control,
+    ) -> Result<(Fit, Summary)> {
+        let problem = Problem {
+            calibrator: self,
+            targets,
+            control,
+            traces: false,
+            reports: true,
+            start: None,
+        };
+        let mut fit = problem.fit()?;
+        let solution =
+            Solution { multipliers: &fit.multipliers, pool: targets.pool, scale: targets.scale };
+        let summary =
+            self.complete_summary(&solution, std::mem::take(&mut fit.summaries), control)?;
+        Ok((fit, summary))
     }
 
     /// The same from the multipliers of a like fit, and no further than the tolerance asks.
@@ -51,7 +78,15 @@ impl Calibrator {
     /// As [`Calibrator::fit`].
     pub fn refit(&self, targets: &Targets, start: &[f64], control: &Control) -> Result<Fit> {
         ensure(start.len() == targets.pool.len() * self.cells(), "one start an area")?;
-        Problem { calibrator: self, targets, control, traces: false, start: Some(start) }.fit()
+        Problem {
+            calibrator: self,
+            targets,
+            control,
+            traces: false,
+            reports: false,
+            start: Some(start),
+        }
+        .fit()
     }
 }
 
@@ -75,9 +110,10 @@ impl Problem<'_> {
             multipliers: vec![0.0; areas * self.calibrator.cells()],
             lower_bounds: vec![0.0; roots.len()],
             passes: vec![0; areas],
+            summaries: vec![None; areas],
             traces: vec![Vec::new(); if self.traces { areas } else { 0 }],
         };
-        for root in &roots {
+        for root in &mut roots {
             fit.lower_bounds[root.unit] = root.bound;
             record(root, &[], &mut fit);
         }
@@ -326,14 +362,15 @@ fn to_front(nodes: &mut [Node], mut wanted: impl FnMut(&mut Node) -> bool) -> us
     count
 }
 
-fn record(node: &Node, above: &[f64], fit: &mut Fit) {
+fn record(node: &mut Node, above: &[f64], fit: &mut Fit) {
     let point = [&node.multipliers, above].concat();
     if node.level == 0 {
         fit.multipliers[node.unit * point.len()..][..point.len()].copy_from_slice(&point);
         fit.passes[node.unit] = node.passes;
+        fit.summaries[node.unit] = node.summary.take();
         if let Some(trace) = fit.traces.get_mut(node.unit) {
             trace.clone_from(&node.trace);
         }
     }
-    node.children.iter().for_each(|child| record(child, &point, fit));
+    node.children.iter_mut().for_each(|child| record(child, &point, fit));
 }

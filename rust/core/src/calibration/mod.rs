@@ -6,6 +6,7 @@
 //! grows, the fit tends to the least total absolute error.
 
 mod aim;
+mod anchor;
 mod areas;
 mod barrier;
 mod bound;
@@ -33,6 +34,7 @@ mod summary;
 mod sweep;
 mod terms;
 mod tiles;
+mod variance;
 mod view;
 mod walls;
 

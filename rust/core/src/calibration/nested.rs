@@ -8,7 +8,7 @@ use faer::Mat;
 use rayon::prelude::*;
 
 use super::areas::CHUNK;
-use super::descent::{Descent, Metric, Need};
+use super::descent::{Descent, Metric, Need, Precision};
 use super::link::PINNED;
 use super::newton::eliminate;
 use super::problem::{Node, Problem, Stage};
@@ -74,7 +74,7 @@ impl Problem<'_> {
                         add_scaled(1.0, &child.totals[child.multipliers.len()..], &mut totals);
                     }
                     parent.totals.clone_from(&totals);
-                    if search.tell_totals(totals, false) {
+                    if search.tell_totals(totals, Precision::Exact) {
                         accepted = parent.snapshot();
                     }
                 }

@@ -260,6 +260,12 @@ impl Quad {
 }
 
 impl Rough {
+    /// `self` in the lanes whose `mask` is all ones, and zero in those where it is zero.
+    #[inline(always)]
+    pub fn masked(self, mask: [u32; 2 * WIDTH]) -> Self {
+        self.zip(Self(cast(mask)), |value, mask| f32::from_bits(value.to_bits() & mask.to_bits()))
+    }
+
     #[inline(always)]
     pub fn joined(first: Quad, second: Quad) -> Self {
         let (first, second) = (first.lanes(), second.lanes());

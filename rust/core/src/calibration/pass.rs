@@ -61,10 +61,6 @@ impl Route {
             false => Self::General,
         }
     }
-
-    pub fn lanes(self) -> usize {
-        if self == Self::Rough { Rough::LANES } else { Quad::LANES }
-    }
 }
 
 impl Pool {

@@ -11,6 +11,7 @@ use super::link::{Link, largest};
 use super::packs::{Pack, Quad, lane_of};
 use super::patterns::Patterns;
 use super::shared::InverseCorrelation;
+use super::summary::Spread;
 use super::tiles::{TILE, Tiles};
 use crate::Result;
 use crate::error::ensure;
@@ -42,6 +43,7 @@ pub struct Pool {
     /// The sum of those weights.
     pub weight: f64,
     starting_totals: OnceLock<Vec<f64>>,
+    pub(super) spreads: OnceLock<Vec<[Spread; TILE]>>,
     /// The largest sum of absolute values in a row.
     pub widest_row: f64,
     rough_weights: OnceLock<Vec<[f32; TILE]>>,
@@ -123,6 +125,7 @@ impl Calibrator {
                 weight: weights.iter().sum(),
                 weights,
                 starting_totals: OnceLock::new(),
+                spreads: OnceLock::new(),
                 rough_weights: OnceLock::new(),
                 ..pool.clone()
             }
@@ -222,6 +225,7 @@ impl Pool {
             crossings: Arc::default(),
             rough_weights: OnceLock::new(),
             starting_totals: OnceLock::new(),
+            spreads: OnceLock::new(),
             weight,
             weights,
             tile_weights,

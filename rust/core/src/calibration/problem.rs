@@ -5,6 +5,7 @@ use std::ops::Range;
 use super::aim::Aim;
 use super::link::{Distance, largest};
 use super::pool::{Calibrator, Pool};
+use super::summary::AreaSummary;
 use crate::dense::Factor;
 use crate::error::ensure;
 use crate::{Control, Result};
@@ -72,6 +73,8 @@ pub struct Node {
     pub response: Vec<Vec<f32>>,
     /// That of its Hessian, if a recent one is at hand for its next search.
     pub factor: Option<Factor>,
+    /// That of its last trial, if a pass has made one.
+    pub summary: Option<AreaSummary>,
     pub passes: u32,
     /// Its absolute error after each pass, if that is asked for.
     pub trace: Vec<f64>,
@@ -135,6 +138,8 @@ pub struct Problem<'a> {
     pub targets: &'a Targets<'a>,
     pub control: &'a Control,
     pub traces: bool,
+    /// Whether the areas' summaries are wanted.
+    pub reports: bool,
     /// A row an area: the multipliers of a like fit.
     pub start: Option<&'a [f64]>,
 }

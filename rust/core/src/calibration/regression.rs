@@ -5,21 +5,20 @@
 //! succeed gets its factor after all.
 
 use super::link::Link;
-use super::packs::{
-    Instructions, Pack, Plain, Quad, Rough, WIDTH, lane_of, named_instructions, side_by_side,
-};
+use super::packs::{Instructions, Pack, Plain, Quad, Rough, WIDTH, named_instructions};
 use super::pool::Pool;
 use super::tiles::{Tile, each, weighted};
-use crate::dense::{Factor, add_scaled, dot};
+use crate::dense::Factor;
+use crate::lanes::vectorized;
 
 /// Iteration pays for up to this many measures, with at least this many patterns and so many a cell.
 const MOST_MEASURES: usize = 2;
 const LEAST_PATTERNS: (usize, usize) = (4_000, 20);
 const MOST_STEPS: usize = 20;
 /// The sum of squares that may be left unexplained, as a share of that of the residuals.
-const PRECISION: f64 = 1e-11;
+const PRECISION: f32 = 1e-10;
 /// Single precision cannot find residuals whose sum of squares is a smaller share of the outcome's.
-const LEAST_RESIDUAL: f64 = 3e-3;
+const LEAST_RESIDUAL: f32 = 1e-2;
 
 /// For up to eight domains. Their `slopes` come in halves, with a domain a lane.
 pub struct Regressions<'a> {
@@ -29,18 +28,7 @@ pub struct Regressions<'a> {
     /// Each slot's weight in the regressions, and the inverse root of each Hessian's diagonal. Both
     /// are empty unless iteration pays.
     masses: Vec<Tile<Rough>>,
-    scales: Vec<Vec<f64>>,
-}
-
-/// One domain's conjugate gradients, for an outcome scaled to a sum of squares of one.
-struct Iteration {
-    domain: usize,
-    coefficients: Vec<f64>,
-    gradient: Vec<f64>,
-    direction: Vec<f64>,
-    /// The residuals' sum of squares, and about how much of it the cells can still explain.
-    residual: f64,
-    left: f64,
+    scales: Vec<Rough>,
 }
 
 impl<'a> Regressions<'a> {
@@ -74,22 +62,44 @@ impl<'a> Regressions<'a> {
                 masses
             },
         );
-        for (lane, fixed) in self.fixed.iter().enumerate() {
-            let scale = |(diagonal, &fixed): (f64, &bool)| {
-                if fixed && diagonal > 0.0 { diagonal.sqrt().recip() } else { 0.0 }
-            };
-            self.scales
-                .push(lane_of(&diagonals, lane).into_iter().zip(*fixed).map(scale).collect());
-        }
+        let scale = |(cell, diagonal): (usize, Rough)| {
+            Rough::from_fn(|lane| {
+                let is_fixed = self.fixed.get(lane).is_some_and(|fixed| fixed[cell]);
+                // An overflow must not pass for an empty cell.
+                match diagonal.get(lane) {
+                    diagonal if !is_fixed || diagonal <= 0.0 => 0.0,
+                    diagonal if diagonal < 1e24 => diagonal.sqrt().recip(),
+                    _ => f64::NAN,
+                }
+            })
+        };
+        self.scales = diagonals.into_iter().enumerate().map(scale).collect();
     }
 
     /// Replaces each domain's weighted totals of the outcome times the cells by its coefficients.
     /// `squares` are the outcome's weighted sums of squares.
     pub fn solve(&mut self, slopes: &[&[Tile]], squares: &[f64], sides: &mut [Vec<f64>]) {
         let mut open = vec![true; self.fixed.len()];
-        for Iteration { domain, coefficients, .. } in self.iterate(squares, sides) {
-            sides[domain] = coefficients.iter().map(|c| c * squares[domain].sqrt()).collect();
-            open[domain] = false;
+        if !self.scales.is_empty() {
+            // Each outcome is scaled to a sum of squares of one.
+            let lengths: Vec<f64> = squares.iter().map(|sum| sum.sqrt()).collect();
+            let scaled = |(cell, scales): (usize, &Rough)| {
+                Rough::from_fn(|lane| {
+                    sides
+                        .get(lane)
+                        .map_or(0.0, |side| side[cell] * scales.get(lane) / lengths[lane])
+                })
+            };
+            let gradients = self.scales.iter().enumerate().map(scaled).collect();
+            let coefficients = match named_instructions() {
+                Some(with) => self.iterate(with, gradients, &mut open),
+                None => self.iterate(Plain, gradients, &mut open),
+            };
+            for lane in (0..open.len()).filter(|&lane| !open[lane]) {
+                let found = coefficients.iter().zip(&self.scales);
+                sides[lane] =
+                    found.map(|(c, s)| c.get(lane) * s.get(lane) * lengths[lane]).collect();
+            }
         }
         for domain in (0..open.len()).filter(|&domain| open[domain]) {
             if self.factors[domain].is_none() {
@@ -116,55 +126,69 @@ impl<'a> Regressions<'a> {
         }
     }
 
-    /// Returns the iterations that succeed.
-    fn iterate(&self, squares: &[f64], sides: &[Vec<f64>]) -> Vec<Iteration> {
-        let cells = self.pool.patterns.cells;
-        let start = |domain: usize| Iteration {
-            domain,
-            coefficients: vec![0.0; cells],
-            gradient: sides[domain].iter().map(|side| side / squares[domain].sqrt()).collect(),
-            direction: vec![0.0; cells],
-            residual: 1.0,
-            left: f64::INFINITY,
-        };
-        // Beyond these, single precision could lose a cell without a trace.
-        let is_in_range = |&domain: &usize| {
-            let scales = || self.scales[domain].iter().filter(|&&scale| scale != 0.0);
-            scales().any(|&scale| scale < 1e9) && scales().all(|&scale| scale > 1e-12)
-        };
-        let mut going: Vec<_> = (0..self.scales.len()).filter(is_in_range).map(start).collect();
-        let mut done = Vec::new();
+    /// Conjugate gradients, on Hessians scaled to a unit diagonal. Returns the coefficients, which
+    /// are of use in the lanes that it leaves no longer `open`.
+    fn iterate(
+        &self,
+        with: impl Instructions<Rough>,
+        mut gradients: Vec<Rough>,
+        open: &mut [bool],
+    ) -> Vec<Rough> {
+        let (cells, zeros) = (gradients.len(), vec![Rough::zero(); gradients.len()]);
+        let (mut coefficients, mut directions, mut downhill) =
+            (zeros.clone(), zeros.clone(), zeros);
+        let is_used =
+            |scales: &Rough| Rough::from_fn(|lane| f64::from(u8::from(scales[lane] > 0.0)));
+        let used: Vec<Rough> = self.scales.iter().map(is_used).collect();
+        let inverse = self.pool.inverse_correlation(cells);
+        // Weights far below the range of single precision would pass for none.
+        let is_in_range = |lane: usize| self.scales.iter().any(|s| (1e-30..1e9).contains(&s[lane]));
+        let mut going: Vec<usize> = (0..open.len()).filter(|&lane| is_in_range(lane)).collect();
+        // The residuals' sum of squares, and about how much of it the cells can still explain.
+        let (mut residual, mut left) = (Rough::splat(1.0), Rough::splat(f64::INFINITY));
         for step in 0..=MOST_STEPS {
-            for each in &mut going {
-                let mut downhill = each.gradient.clone();
-                self.pool
-                    .inverse_correlation(cells)
-                    .solve(&self.scales[each.domain], &mut downhill);
-                let left = dot(&downhill, &each.gradient);
-                add_scaled(left / each.left, &each.direction, &mut downhill);
-                (each.direction, each.left) = (downhill, left);
-            }
-            going.retain(|each| each.residual >= LEAST_RESIDUAL && each.left >= 0.0);
-            done.extend(going.extract_if(.., |each| each.left <= PRECISION * each.residual));
+            let moves: Vec<Rough> = vectorized(
+                #[inline(always)]
+                || {
+                    inverse.solve_each(with, &gradients, &mut downhill);
+                    let before = std::mem::replace(&mut left, inner(&downhill, &gradients));
+                    let (kept, mut moves) = (left / before, Vec::with_capacity(cells));
+                    for cell in 0..cells {
+                        directions[cell] = downhill[cell] * used[cell] + directions[cell] * kept;
+                        moves.push(directions[cell] * self.scales[cell]);
+                    }
+                    moves
+                },
+            );
+            going.retain(|&lane| {
+                let is_sound = residual[lane] >= LEAST_RESIDUAL && left[lane] >= 0.0;
+                open[lane] = !(is_sound && left[lane] <= PRECISION * residual[lane]);
+                is_sound && open[lane]
+            });
             if going.is_empty() || step == MOST_STEPS {
                 break;
             }
-            let mut directions = [&[][..]; Rough::LANES];
-            going.iter().for_each(|each| directions[each.domain] = &each.direction);
-            let directions = side_by_side(cells, directions);
-            let bends = match named_instructions() {
-                Some(with) => self.bend(with, &directions),
-                None => self.bend(Plain, &directions),
-            };
-            for each in &mut going {
-                let bend = lane_of(&bends, each.domain);
-                let length = each.left / dot(&bend, &each.direction);
-                add_scaled(length, &each.direction, &mut each.coefficients);
-                add_scaled(-length, &bend, &mut each.gradient);
-                each.residual -= if length > 0.0 { length * each.left } else { f64::NAN };
-            }
+            let bends = self.bend(with, &moves);
+            vectorized(
+                #[inline(always)]
+                || {
+                    let length = left / inner(&bends, &moves);
+                    going.retain(|&lane| length[lane] > 0.0);
+                    residual = residual - length * left;
+                    // A lane that has finished keeps its bits, whatever its directions come to.
+                    let moving =
+                        std::array::from_fn(
+                            |lane| if going.contains(&lane) { u32::MAX } else { 0 },
+                        );
+                    for cell in 0..cells {
+                        coefficients[cell] += (directions[cell] * length).masked(moving);
+                        let change = bends[cell] * self.scales[cell] * length;
+                        gradients[cell] = gradients[cell] - change.masked(moving);
+                    }
+                },
+            );
         }
-        done
+        coefficients
     }
 
     /// The Hessians times `vectors`.
@@ -182,4 +206,13 @@ impl<'a> Regressions<'a> {
             },
         )
     }
+}
+
+#[inline(always)]
+fn inner(first: &[Rough], second: &[Rough]) -> Rough {
+    let mut sum = Rough::zero();
+    for (&a, &b) in first.iter().zip(second) {
+        sum += a * b;
+    }
+    sum
 }

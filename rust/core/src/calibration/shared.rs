@@ -56,6 +56,22 @@ impl InverseCorrelation {
         }
     }
 
+    /// The same for eight vectors side by side, which are scaled already.
+    #[inline(always)]
+    pub fn solve_each(&self, with: impl Instructions<Rough>, vectors: &[Rough], to: &mut [Rough]) {
+        const PACKS: usize = BAND / Rough::LANES;
+        for (pack, to) in to.chunks_mut(Rough::LANES).enumerate() {
+            let mut sums = [Rough::zero(); Rough::LANES];
+            for (column, &values) in self.bands[pack / PACKS * vectors.len()..].iter().zip(vectors)
+            {
+                for (sum, &entry) in sums.iter_mut().zip(&*column[pack % PACKS]) {
+                    *sum = with.add(*sum, with.mul(values, Rough::repeat(entry)));
+                }
+            }
+            to.copy_from_slice(&sums[..to.len()]);
+        }
+    }
+
     fn solve_with(&self, with: impl Instructions<Rough>, scales: &[f64], vector: &mut [f64]) {
         vectorized(
             #[inline(always)]

@@ -2,7 +2,7 @@
 
 use rayon::prelude::*;
 
-use super::packs::{Pack, Plain, Quad, WIDTH};
+use super::packs::{Pack, Plain, Quad, WIDTH, lane_of};
 use super::pass::Batch;
 use super::pool::{Calibrator, Pool};
 use super::tiles::{TILE, sum, weighted};
@@ -28,6 +28,14 @@ pub struct Summary {
     pub weights: Vec<[f64; 4]>,
 }
 
+/// One area's part of a [`Summary`], at the multipliers in `point`.
+#[derive(Clone)]
+pub struct AreaSummary {
+    point: Vec<f64>,
+    pub totals: Vec<f64>,
+    weights: [f64; 4],
+}
+
 impl Solution<'_> {
     pub(crate) fn validate(&self, calibrator: &Calibrator) -> Result<()> {
         let areas = self.pool.len();
@@ -44,7 +52,7 @@ impl Solution<'_> {
 }
 
 /// The sum of squares, the least and the greatest of the design weights in a pattern.
-type Spread = (f64, f64, f64);
+pub type Spread = (f64, f64, f64);
 
 impl Calibrator {
     /// Every record's weight in each of `areas`: a row an area.
@@ -113,14 +121,18 @@ impl Calibrator {
         factors
     }
 
-    /// Recomputes every area's totals from its multipliers, by the route that gives its weights.
-    ///
-    /// # Errors
-    /// If `solution` is not for this survey, or on cancellation.
-    pub fn summarize(&self, solution: &Solution, control: &Control) -> Result<Summary> {
-        solution.validate(self)?;
-        let spreads: Vec<_> = self.pools.iter().map(|pool| self.spreads(pool)).collect();
-        let mut order: Vec<usize> = (0..solution.pool.len()).collect();
+    /// Works out every area's totals from its multipliers, by the route that gives its weights,
+    /// unless that is `known` to have been done at those very multipliers.
+    pub(super) fn complete_summary(
+        &self,
+        solution: &Solution,
+        mut known: Vec<Option<AreaSummary>>,
+        control: &Control,
+    ) -> Result<Summary> {
+        let point = |area: usize| &solution.multipliers[area * self.cells()..][..self.cells()];
+        let is_missing =
+            |&area: &usize| known[area].as_ref().is_none_or(|k| k.point != point(area));
+        let mut order: Vec<usize> = (0..known.len()).filter(is_missing).collect();
         order.sort_by_key(|&area| solution.pool[area]);
         let alike = order.chunk_by(|&a, &b| solution.pool[a] == solution.pool[b]);
         let passes: Vec<&[usize]> = alike.flat_map(|alike| alike.chunks(WIDTH)).collect();
@@ -128,28 +140,34 @@ impl Calibrator {
             .par_iter()
             .map(|areas| {
                 control.check()?;
-                let pool = solution.pool[areas[0]] as usize;
-                let batch = solution.batch(self.cells(), areas.iter().copied());
-                Ok(self.summarize_batch(&self.pools[pool], &spreads[pool], &batch))
+                let points = areas.iter().map(|&area| (solution.scale[area], point(area).to_vec()));
+                Ok(self.summaries(&self.pools[solution.pool[areas[0]] as usize], points.collect()))
             })
             .collect::<Result<_>>()?;
-
-        let mut summary = Summary {
-            totals: vec![0.0; solution.multipliers.len()],
-            weights: vec![[0.0; 4]; order.len()],
-        };
-        for (areas, (totals, weights)) in passes.into_iter().zip(results) {
-            for (lane, &area) in areas.iter().enumerate() {
-                let row = &mut summary.totals[area * totals.len()..];
-                row.iter_mut().zip(&totals).for_each(|(to, from)| *to = from[lane]);
-                let [sum, squares, least, most] = weights.map(|value| value[lane]);
-                if solution.scale[area] > 0.0 {
-                    summary.weights[area] =
-                        [sum, squares, self.within_bounds(least), self.within_bounds(most)];
-                }
-            }
+        for (area, found) in order.iter().zip(results.into_iter().flatten()) {
+            known[*area] = Some(found);
+        }
+        let mut summary =
+            Summary { totals: Vec::with_capacity(solution.multipliers.len()), weights: Vec::new() };
+        for area in known.into_iter().flatten() {
+            summary.totals.extend(area.totals);
+            summary.weights.push(area.weights);
         }
         Ok(summary)
+    }
+
+    /// For each of up to four `areas` of one `pool`, given its scale and multipliers.
+    pub(super) fn summaries(&self, pool: &Pool, areas: Vec<(f64, Vec<f64>)>) -> Vec<AreaSummary> {
+        let batch = Batch::new(self.cells(), areas.iter().map(|area| (area.0, &area.1)));
+        let spreads = pool.spreads.get_or_init(|| self.spreads(pool));
+        let (totals, weights) = self.summarize_batch(pool, spreads, &batch);
+        let summary = |(lane, (scale, point)): (usize, (f64, Vec<f64>))| {
+            let [sum, squares, least, most] = weights.map(|value| value[lane]);
+            let weights = [sum, squares, self.within_bounds(least), self.within_bounds(most)];
+            let weights = if scale > 0.0 { weights } else { [0.0; 4] };
+            AreaSummary { point, totals: lane_of(&totals, lane), weights }
+        };
+        areas.into_iter().enumerate().map(summary).collect()
     }
 
     /// Removes the rounding error by which a weight at an absolute bound can pass it.

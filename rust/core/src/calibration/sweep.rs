@@ -221,32 +221,53 @@ mod tests {
     use crate::calibration::patterns::Patterns;
     use crate::rows::Entry;
 
+    /// Checks a sweep whose weights are the rows' products, or the exponentials of those.
+    fn check<const MULTIPLIES: bool>(rows: &[Vec<Entry>], tables: &[u32]) -> Tiles {
+        let patterns =
+            Patterns::new(&rows.iter().map(Vec::as_slice).collect::<Vec<_>>(), tables, false);
+        let tiles = Tiles::new(&patterns);
+        let used = tiles.arrange(&vec![1.0; rows.len()], 0.0);
+        let coefficient = |cell: usize, lane: usize| ((cell * (lane + 1) % 5) as f64 - 1.5) / 8.0;
+        let coefficients: Vec<_> =
+            (0..tables.len()).map(|c| Quad::from_fn(|l| coefficient(c, l))).collect();
+        let weights = |tile: usize, values: Tile| each(|at| values[at] * used[tile][at]);
+        let found = tiles.sweep::<_, true, MULTIPLIES, true>(Plain, &coefficients, weights);
+        let mut expected = vec![Quad::zero(); tables.len()];
+        for row in rows {
+            let product =
+                row.iter().fold(Quad::zero(), |sum, e| sum + coefficients[e.0 as usize] * e.1);
+            let weight = if MULTIPLIES { Quad::new(product.map(f64::exp)) } else { product };
+            row.iter().for_each(|&(cell, value)| expected[cell as usize] += weight * value);
+        }
+        for (found, expected) in found.into_iter().zip(expected) {
+            assert!((found - expected).iter().all(|gap| gap.abs() < 1e-8));
+        }
+        tiles
+    }
+
     #[test]
     fn totals_equal_the_plain_sum_over_records_in_every_layout() {
         let (all, tables) = households(2_000);
-        for kept in
-            [|_: u32| true, |cell| cell < 4, |cell| !(4..13).contains(&cell), |cell| cell == 13]
-        {
+        let layouts: [fn(u32) -> bool; 5] =
+            [|_| true, |c| c < 4, |c| c < 13, |c| !(4..13).contains(&c), |c| c == 13];
+        for kept in layouts {
             let inside = |row: &Vec<Entry>| row.iter().copied().filter(|e| kept(e.0)).collect();
             let rows: Vec<Vec<Entry>> = all.iter().map(inside).collect();
-            let patterns =
-                Patterns::new(&rows.iter().map(Vec::as_slice).collect::<Vec<_>>(), &tables, false);
-            let tiles = Tiles::new(&patterns);
-            let used = tiles.arrange(&vec![1.0; rows.len()], 0.0);
-            let coefficient = |cell: usize, lane: usize| (cell * (lane + 1) % 5) as f64 - 1.5;
-            let coefficients: Vec<_> =
-                (0..tables.len()).map(|c| Quad::from_fn(|l| coefficient(c, l))).collect();
-            let found =
-                tiles.totals(&coefficients, |tile, values| each(|at| values[at] * used[tile][at]));
-            let mut expected = vec![Quad::zero(); tables.len()];
-            for row in &rows {
-                let product =
-                    row.iter().fold(Quad::zero(), |sum, e| sum + coefficients[e.0 as usize] * e.1);
-                row.iter().for_each(|&(cell, value)| expected[cell as usize] += product * value);
-            }
-            for (found, expected) in found.into_iter().zip(expected) {
-                assert!((found - expected).iter().all(|gap| gap.abs() < 1e-8));
+            if !check::<false>(&rows, &tables).has_amounts() {
+                check::<true>(&rows, &tables);
             }
         }
+    }
+
+    #[test]
+    fn so_do_those_of_more_terms_than_short_codes_can_number() {
+        let (mut rows, mut tables) = households(9_000);
+        // An amount in one of nine cells is too wide to be kept as columns.
+        tables.extend([2; 8]);
+        for (record, row) in (0..).zip(&mut rows) {
+            row.last_mut().into_iter().for_each(|entry| entry.0 += record % 9);
+        }
+        assert!(check::<false>(&rows, &tables).groups.iter().all(|group| group.near.is_empty()));
+        check::<true>(&rows, &tables);
     }
 }

@@ -25,6 +25,9 @@ pub struct View<'a> {
     pub rows: Vec<Row>,
     /// If no variance is wanted: each ratio's weighted numerator and denominator, by slot.
     pub sums: Vec<Option<Vec<[f64; 2]>>>,
+    /// For each measure without those: its numerator, denominator and count, by row. A pool's
+    /// records are scattered through the survey, and these are read many times.
+    pub columns: Vec<Vec<[f64; 3]>>,
 }
 
 impl Calibrator {
@@ -58,8 +61,12 @@ impl Calibrator {
                 }
                 Some(sums)
             };
-            let sums = measures.iter().map(by_slot).collect();
-            return View { pools, numbers, tiles, rows, sums };
+            let sums: Vec<_> = measures.iter().map(by_slot).collect();
+            let unless_summed = |(measure, sums): (&Measure, &Option<_>)| {
+                columns(if sums.is_some() { &[] } else { &rows }, measure)
+            };
+            let columns = measures.iter().zip(&sums).map(unless_summed).collect();
+            return View { pools, numbers, tiles, rows, sums, columns };
         };
         let cluster = |row: &Row| sample.cluster[row.record as usize];
         let stratum = |row: &Row| sample.stratum[cluster(row) as usize];
@@ -75,6 +82,16 @@ impl Calibrator {
                 next.is_none_or(|next| stratum(next) != stratum(row)).then(|| stratum(row));
             (rows[index].ends_cluster, rows[index].ends_stratum) = (ends_cluster, ends_stratum);
         }
-        View { pools, numbers, tiles, rows, sums: Vec::new() }
+        let columns = measures.iter().map(|measure| columns(&rows, measure)).collect();
+        View { pools, numbers, tiles, rows, sums: Vec::new(), columns }
     }
+}
+
+fn columns(rows: &[Row], measure: &Measure) -> Vec<[f64; 3]> {
+    let (numerator, denominator, count) = match *measure {
+        Measure::Ratio { numerator, denominator, count } => (numerator, denominator, count),
+        Measure::Ordered { count, .. } => (count, None, count),
+    };
+    let of_record = |at: usize| [numerator[at], denominator.map_or(0.0, |of| of[at]), count[at]];
+    rows.iter().map(|row| of_record(row.record as usize)).collect()
 }
