@@ -139,9 +139,9 @@ def nested_rounded(seed: int) -> Cost:
     return against_raking(fit(survey_of(case.survey), tables, geography, "keep"), seed)
 
 
-def continuous_total(seed: int) -> Cost:
+def continuous_total(seed: int, records: int = 200_000) -> Cost:
     """One income total, which gives each of 200,000 records a pattern of its own."""
-    case = workloads.nation(500, 200_000, sizes=(8, 5, 4), seed=seed)
+    case = workloads.nation(500, records, sizes=(8, 5, 4), seed=seed)
     size = case.tables["t0"].set_index("area").sum(axis=1)
     total = sa.Table(
         (case.truth * size).rename("income").rename_axis("area").reset_index(), total=True

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 import numpy as np
 
 import smallarea as sa
-from cliff_cases import LARGEST_TAE, TARGETS
+from cliff_cases import LARGEST_TAE, TARGETS, continuous_total
 from harness import Row
 
 
@@ -34,3 +34,6 @@ def run() -> Iterator[Row]:
             result += f", with up to {stopped:.1%} of areas `stopped`"
             aim, is_met = f"{aim}, and none `stopped`", False
         yield Row(str(case.__doc__).rstrip("."), result, aim, bool(is_met))
+    few, many = (continuous_total(0, records).seconds for records in (20_000, 200_000))
+    label = "The income total, with 200,000 records over 20,000"
+    yield Row(label, f"{many / few:.1f} times", "linear", many / few <= 10)

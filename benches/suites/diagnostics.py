@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 import smallarea as sa
+from harness import table
 from smallarea.validate.listening import listening
 
 AREAS, REPLICATES = 100, 200
@@ -52,7 +53,5 @@ def run() -> Iterator[str]:
             found = pd.concat(checks(setting, rng, line) for _ in range(REPLICATES))
         found = found[found["verdict"] != "note"]
         rates[setting] = (found["verdict"] == "doubt").groupby(found["check"], sort=False).mean()
-    lines = [f"| Check | {' | '.join(SETTINGS)} |", "|---" * (1 + len(SETTINGS)) + "|"]
-    for check, row in pd.DataFrame(rates).iterrows():
-        lines.append(f"| `{check}` | {' | '.join(f'{rate:.1%}' for rate in row)} |")
-    yield "\n".join(lines)
+    rows = pd.DataFrame(rates).map("{:.1%}".format).iterrows()
+    yield table([["Check", *SETTINGS], *([f"`{check}`", *row] for check, row in rows)])

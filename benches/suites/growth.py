@@ -12,7 +12,7 @@ from importlib import import_module
 
 import smallarea as sa
 import workloads
-from harness import in_fresh_process, memory_mb, reset_peak_memory, timed
+from harness import in_fresh_process, memory_mb, reset_peak_memory, table, timed
 from national_workload import HOUSEHOLD_CELLS, PERSON_CELLS, national
 
 #: Loaded first, so that they are not counted.
@@ -47,13 +47,13 @@ def poverty(people: int) -> list[float]:
     return measured(lambda: sa.empirical_best(formula, survey, census, poor, threads=1))
 
 
-def line(name: str, change: str, base: list[float], grown: list[float]) -> str:
+def line(name: str, change: str, base: list[float], grown: list[float]) -> list[str]:
     times = f"{base[0]:.1f} s to {grown[0]:.1f} s ({grown[0] / base[0]:.1f}x)"
-    return f"| {name} | {change} | {times} | {base[1]:.0f} MB to {grown[1]:.0f} MB |"
+    return [name, change, times, f"{base[1]:.0f} MB to {grown[1]:.0f} MB"]
 
 
 def run() -> Iterator[str]:
-    lines = ["| Method | What grows | Time | Memory |", "|---|---|---|---|"]
+    lines = [["Method", "What grows", "Time", "Memory"]]
     for method in ("reweight", "synthesize"):
         base = in_fresh_process(microsimulation, method, AREAS, RECORDS)
         grown = in_fresh_process(microsimulation, method, 10 * AREAS, RECORDS)
@@ -62,4 +62,4 @@ def run() -> Iterator[str]:
         lines.append(line(method, f"Records, from {RECORDS:,}, with {AREAS:,} areas", base, grown))
     base, grown = (in_fresh_process(poverty, people) for people in (PEOPLE, 10 * PEOPLE))
     lines.append(line("empirical_best", f"Census, from {PEOPLE:,} people", base, grown))
-    yield "\n".join(lines)
+    yield table(lines)

@@ -27,7 +27,7 @@ from threadpoolctl import threadpool_limits
 
 import smallarea as sa
 import volunteers
-from harness import REFERENCE, Row
+from harness import REFERENCE, Row, table
 
 SAMPLES = 100
 SELECTIONS = {"Three regions": "regions", "Even": "even"}
@@ -150,17 +150,12 @@ def studies() -> Iterator[Study]:
 def run() -> Iterator[str | Row]:
     for study in studies():
         scores = study.scores()
-        lines = [
-            f"### {study.title}\n",
-            "| Big data | Method | Mean absolute error | Relative root MSE | Coverage | Width |",
-            "|---|---|---|---|---|---|",
-        ]
-        lines += [
-            f"| {name} | {row.mean_absolute_error:.1f} | {row.relative_rmse:.1%} | "
-            f"{row.coverage:.1%} | {row.interval_width:.0f} |"
-            for name, row in scores.iterrows()
-        ]
-        yield "\n".join(lines)
+        heads = ["Big data", "Method", "Mean absolute error", "Relative root MSE", "Coverage"]
+        lines = [[*heads, "Width"]]
+        for name, row in scores.iterrows():
+            errors = f"{row.mean_absolute_error:.1f}", f"{row.relative_rmse:.1%}"
+            lines.append([name, *errors, f"{row.coverage:.1%}", f"{row.interval_width:.0f}"])
+        yield f"### {study.title}\n\n{table(lines)}"
         least = scores.loc[
             [f"{name} | Calibrated kNN" for name in study.selections], "coverage"
         ].min()

@@ -24,6 +24,7 @@ import pandas as pd
 
 import area_models as models
 import smallarea as sa
+from harness import table
 
 SIDE, REPLICATES, UNIT_VARIANCE = 5, 250, 0.34
 AREA = np.repeat(np.arange(SIDE**2), 3 + np.arange(SIDE**2) % 8)
@@ -70,11 +71,8 @@ def run() -> Iterator[str]:
 
     wrapped = {name: partial(keeping, name) for name in methods}
     study = sa.compare(wrapped, draw=draw, replicates=REPLICATES, relative_to="replicate")
-    lines = [
-        "| Estimator | Printed: absolute bias, RRMSE | The paper's way: bias | Absolute bias "
-        "| RRMSE | Own truth: bias | RRMSE | Coverage |",
-        "|---" * 8 + "|",
-    ]
+    heads = ["Estimator", "Printed: absolute bias, RRMSE", "The paper's way: bias", "Absolute bias"]
+    lines = [[*heads, "RRMSE", "Own truth: bias", "RRMSE", "Coverage"]]
     for name, own in study.overall.set_index("method").iterrows():
         estimates, truths = np.array(kept[name]).transpose(1, 0, 2)
         errors = estimates / truths.mean(axis=0) - 1
@@ -82,5 +80,5 @@ def run() -> Iterator[str]:
         figures = [bias.mean(), np.abs(bias).mean(), spread.mean()]
         figures += list(own[["relative_bias", "relative_rmse", "coverage"]])
         cells = ["" if np.isnan(figure) else f"{100 * figure:.1f}" for figure in figures]
-        lines.append(f"| {' | '.join([name, PRINTED.get(name, ''), *cells])} |")
-    yield "\n".join(lines)
+        lines.append([name, PRINTED.get(name, ""), *cells])
+    yield table(lines)

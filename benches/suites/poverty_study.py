@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 import smallarea as sa
-from harness import Row
+from harness import Row, table
 from workloads import incomes
 
 FORMULA, LINE, REPLICATES = "income ~ x1 + x2 + x3 + x4", 8_000, 12
@@ -81,13 +81,11 @@ def repeated_table() -> str:
         "`ell`": lambda *data: sa.ell(FORMULA, *data, HEAD_COUNT, GAP, *OTHERS, draws=100),
     }
     scores = sa.compare(methods, draw=draw, replicates=REPLICATES).overall.dropna(subset="rmse")
-    lines = ["| Method | Indicator | RMSE | Coverage | MSE ratio |", "|---|---|---|---|---|"]
-    lines += [
-        f"| {row.method} | {row.indicator} | {row.rmse:.4g} | {row.coverage:.1%} | "
-        f"{row.mse_ratio:.2f} |"
-        for row in scores.itertuples()
-    ]
-    return "\n".join(lines)
+    lines = [["Method", "Indicator", "RMSE", "Coverage", "MSE ratio"]]
+    for row in scores.itertuples():
+        figures = f"{row.rmse:.4g}", f"{row.coverage:.1%}", f"{row.mse_ratio:.2f}"
+        lines.append([row.method, row.indicator, *figures])
+    return table(lines)
 
 
 def run() -> Iterator[Row | str]:

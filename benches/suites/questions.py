@@ -18,6 +18,7 @@ from typing import Any
 import pandas as pd
 
 import smallarea as sa
+from harness import table
 from question_study import DESIGNS, Trial, World, score
 
 SAMPLES = 40
@@ -138,8 +139,8 @@ def run(names: tuple[str, ...] = (), samples: int = SAMPLES) -> Iterator[str]:
         for design in designs
         if not names or name in names
     }
-    table = pd.DataFrame([dict(each) for each in scores.values()], list(scores))
-    lines = [["Method", "Survey", *map(str.capitalize, table)], ["---"] * (2 + table.shape[1])]
-    for key, row in table.iterrows():
+    shares = pd.DataFrame([dict(each) for each in scores.values()], list(scores))
+    lines = [["Method", "Survey", *map(str.capitalize, shares)]]
+    for key, row in shares.iterrows():
         lines.append([*key, *("" if pd.isna(x) else f"{100 * x:.1f}" for x in row)])
-    yield "\n".join(f"| {' | '.join(line)} |" for line in lines)
+    yield table(lines)

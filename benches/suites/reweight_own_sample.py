@@ -19,7 +19,7 @@ import pandas as pd
 import populations
 import question_study
 import smallarea as sa
-from harness import Row
+from harness import Row, table
 
 
 def estimates(case: populations.Case, own_sample: bool) -> pd.DataFrame:
@@ -62,6 +62,6 @@ def run() -> Iterator[Row | str]:
         yield Row(f"{name}: lowest coverage", f"{row['worst_covered']:.1%}")
         yield Row(f"{name}: coverage of reliable rows", f"{row['reliable_covered']:.1%}")
     scores = pd.DataFrame({x: question_study.score(trial, x, 40) for x in question_study.DESIGNS})
-    lines = [["Coverage", *scores.columns], ["---"] * 4]
+    lines = [["Coverage", *scores.columns]]
     lines += [[name, *(f"{x:.1%}" for x in row)] for name, row in scores.iterrows()]
-    yield "\n".join(f"| {' | '.join(line)} |" for line in lines)
+    yield table(lines)

@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 import smallarea as sa
-from harness import Row
+from harness import Row, table
 from ward_country import CARS, TENURES, Country, country
 
 REPLICATES = 5
@@ -74,11 +74,11 @@ def error_table(means: pd.DataFrame, indicator: str, style: str) -> str:
     errors = np.sqrt(means.xs("none", level="variation")[indicator])
     columns = list(itertools.product(["district", "ward"], FITS))
     heads = [f"RMSE of {indicator}s", *(f"{level.title()}s, {fit}" for level, fit in columns)]
-    lines = [heads, ["---"] * len(heads)]
+    lines = [heads]
     for name, *_ in SOURCES:
         found = [errors.get((*column, name)) for column in columns]
         lines.append([name, *("" if value is None else format(value, style) for value in found)])
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+    return table(lines)
 
 
 def run() -> Iterator[Row | str]:

@@ -67,9 +67,9 @@ def synthesize(
         none, and a hundredth of one record's worth for a numeric total.
     patience : int, optional
         The steps without a better fit after which an area's search ends. By default up to 4,000,
-        and fewer where steps are dear and the area is still far from its bound. From 500 up, dozens
-        of households at a time are chosen afresh where single swaps stall. It can fall as low as
-        30. A rebuild counts as 1,200 steps, and none is made below 500.
+        and as few as 30 where steps are dear and the area is still far from its bound. From 500 up,
+        dozens of households at a time are chosen afresh where single swaps stall, which counts as
+        1,200 steps. For an area that is left far away, that search widens in proportion.
     threads, executor, progress : optional
         As in `reweight`.
 

@@ -9,7 +9,6 @@ use super::basis::{Arc, Basis, Link};
 use super::index::{Index, rows_of};
 use super::tree::Tree;
 use crate::error::ensure;
-use crate::lanes::vectorized;
 use crate::{Control, Result};
 
 /// Masses are whole numbers with this many spare low bits. One unit more at each source leaves no
@@ -143,17 +142,12 @@ impl Network<'_> {
             let (mut arcs, mut found, mut search) = (Vec::new(), Vec::new(), Default::default());
             for &point in points {
                 let row = &self.points[side][point * tree.width()..][..tree.width()];
-                vectorized(
-                    #[inline(always)]
-                    || {
-                        tree.cheapest(
-                            row,
-                            (&tolls, self.root),
-                            (count, most - own[point]),
-                            &mut search,
-                            &mut found,
-                        )
-                    },
+                tree.cheapest(
+                    row,
+                    (&tolls, self.root),
+                    (count, most - own[point]),
+                    &mut search,
+                    &mut found,
                 );
                 arcs.extend(found.iter().map(|offer| {
                     let ends = [point as u32, offer.slot];
@@ -191,17 +185,12 @@ impl Network<'_> {
         for (source, row) in self.points[0].chunks(tree.width()).enumerate() {
             while left[source] > 0 {
                 self.control.check()?;
-                vectorized(
-                    #[inline(always)]
-                    || {
-                        tree.cheapest(
-                            row,
-                            (&tolls, self.root),
-                            (1, f64::INFINITY),
-                            &mut search,
-                            &mut found,
-                        )
-                    },
+                tree.cheapest(
+                    row,
+                    (&tolls, self.root),
+                    (1, f64::INFINITY),
+                    &mut search,
+                    &mut found,
                 );
                 ensure(!found.is_empty(), "a distance is not finite")?;
                 let (slot, cost) = (found[0].slot as usize, found[0].distance);

@@ -72,8 +72,22 @@ impl Tree {
 
     /// Finds the `count` points of least distance plus toll, among those where that is below `most`.
     /// With `root`, a distance is the square root of the sum of terms.
-    #[inline(always)]
     pub fn cheapest(
+        &self,
+        row: &[f64],
+        tolls: (&Tolls, bool),
+        limits: (usize, f64),
+        search: &mut Search,
+        found: &mut Vec<Offer>,
+    ) {
+        crate::lanes::vectorized(
+            #[inline(always)]
+            || self.find_cheapest(row, tolls, limits, search, found),
+        );
+    }
+
+    #[inline(always)]
+    fn find_cheapest(
         &self,
         row: &[f64],
         (tolls, root): (&Tolls, bool),
