@@ -23,7 +23,7 @@ class Misses:
 
     #: The cells that gave way.
     unmet: Flags
-    #: The error in the area's size, at the lowest level, and the absolute errors of all other cells.
+    #: The error in an area's size, and the sum of the other cells' absolute errors.
     of_size: Floats
     tae: Floats
     #: The sum of those other cells' absolute targets.

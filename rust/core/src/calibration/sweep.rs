@@ -131,9 +131,9 @@ impl Tiles {
                             }
                             let weights = visit(first + index, values);
                             if SCATTERS {
+                                // Read before any sum is written, which they might otherwise wait for.
                                 for codes in codes {
-                                    let codes =
-                                        [0, 1, 2, 3, 4, 5, 6, 7].map(|at| usize::from(codes[at]));
+                                    let codes = widened(codes);
                                     for at in 0..TILE {
                                         terms.add(with, codes[at], weights[at]);
                                     }
@@ -167,6 +167,15 @@ impl Tiles {
         }
         totals
     }
+}
+
+#[inline(always)]
+fn widened(codes: &[u16; TILE]) -> [usize; TILE] {
+    let mut wide = [0; TILE];
+    for at in 0..TILE {
+        wide[at] = codes[at].into();
+    }
+    wide
 }
 
 #[inline(never)]
