@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from smallarea.calibration.plain import side_by_side
+from smallarea.calibration.plain import is_reached, side_by_side
 from smallarea.calibration.tables import LinkedTable, link_table
 from smallarea.data.constraints import Constraints
 from smallarea.data.geography import Geography, Level, require_parents
 from smallarea.data.reconcile import Reconciliation
 from smallarea.data.survey import Survey, as_survey
-from smallarea.runtime.arrays import Flags, Floats, Ints, floats, u32
+from smallarea.runtime.arrays import Floats, Ints, floats, u32
 from smallarea.runtime.errors import InputError, counted, for_each, listing, warn
 
 SIZE = "(size)"
@@ -137,7 +137,7 @@ def _require_sizes(size: LinkedTable) -> None:
 def _warn_of_empty_cells(tables: list[LinkedTable], survey: Survey) -> None:
     parts = []
     for table in tables:
-        reached = _is_reached(table.matrix, survey.weight_values)
+        reached = is_reached(table.matrix, survey.weight_values)
         wanted = np.nan_to_num(table.targets[:, ~reached]) != 0
         if wanted.any():
             labels = np.array(table.labels)[~reached][wanted.any(axis=0)]
@@ -148,18 +148,6 @@ def _warn_of_empty_cells(tables: list[LinkedTable], survey: Survey) -> None:
             f"No survey record with a weight is in {'; '.join(parts)}. Those counts cannot be "
             "met. Merge each such category with a similar one."
         )
-
-
-def _is_reached(matrix: sparse.csr_array, weights: Floats) -> Flags:
-    """Whether each cell has a record with a weight. In a large survey the first mostly show it."""
-    for records in (min(10_000, len(weights)), len(weights)):
-        entries = slice(matrix.indptr[records])
-        of_entry = np.repeat(weights[:records], np.diff(matrix.indptr[: records + 1]))
-        terms = of_entry * np.abs(matrix.data[entries])
-        reached = np.bincount(matrix.indices[entries], terms, matrix.shape[1]) > 0
-        if reached.all():
-            break
-    return reached
 
 
 def _assemble(
@@ -183,7 +171,7 @@ def _assemble(
     ]
     names = ["level", "table", "category", "importance", "yardstick", "complete"]
     matrix = side_by_side(
-        [t.matrix if t.yardstick == 1 else t.matrix / t.yardstick for t in tables]
+        [t.matrix if t.yardstick == 1 else t.matrix.tocsr() / t.yardstick for t in tables]
     )
     targets = [floats(np.hstack([t.targets / t.yardstick for t in group])) for group in by_level]
     return Linked(matrix, pd.DataFrame(rows, columns=names), levels, targets, geography, reconciled)

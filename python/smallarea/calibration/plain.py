@@ -3,54 +3,60 @@ have many tables."""
 
 from __future__ import annotations
 
-from functools import lru_cache
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
-from smallarea.runtime.arrays import Ints
+from smallarea.runtime.arrays import Floats, Ints
 
 #: The rows that are filled at a time, so that they stay in the cache.
 STRETCH = 8_192
 
 
-def plain_tables(cells: Ints, width: int) -> sparse.csr_array:
-    """From each record's cell in each table, with a row a record and the tables in order."""
-    records, tables = cells.shape
-    offsets = _one_entry_a_row(records) if tables == 1 else _one_entry_a_row(records) * tables
-    entries = np.broadcast_to(1.0, cells.size), cells.astype(np.int32, copy=False).ravel(), offsets
-    matrix = sparse.csr_array(entries, (records, width))
-    matrix.has_sorted_indices = True
-    return matrix
+@dataclass(frozen=True)
+class Plain:
+    """A matrix with a one in each row."""
+
+    column: Ints
+    width: int
+
+    def tocsr(self) -> sparse.csr_array:
+        offsets = np.arange(len(self.column) + 1, dtype=np.int32)
+        entries = np.ones(len(self.column)), self.column.astype(np.int32), offsets
+        return sparse.csr_array(entries, (len(self.column), self.width))
 
 
-def is_plain(matrix: sparse.csr_array) -> bool:
-    return bool(matrix.nnz and matrix.data.strides == (0,) and matrix.data[0] == 1)
+def is_reached(matrix: sparse.csr_array | Plain, weights: Floats) -> np.ndarray:
+    """Whether each column has an entry in a row with a weight."""
+    if not isinstance(matrix, Plain):
+        return abs(matrix).T @ weights > 0
+    # The first records of a large survey mostly reach every cell.
+    reached = np.bincount(matrix.column[:STRETCH], weights[:STRETCH], matrix.width) > 0
+    return reached if reached.all() else np.bincount(matrix.column, weights, matrix.width) > 0
 
 
-def side_by_side(matrices: list[sparse.csr_array]) -> sparse.csr_array:
-    """As `sparse.hstack`, and much quicker for tables that have one entry a record."""
-    records, starts = matrices[0].shape[0], np.cumsum([0, *(m.shape[1] for m in matrices)])
-    rows = _one_entry_a_row(records)
-    has_one_each = all(is_plain(m) or np.array_equal(m.indptr, rows) for m in matrices)
-    if not has_one_each or records * len(matrices) >= 2**31:
-        matrix = sparse.csr_array(sparse.hstack(matrices, "csr"))
-        matrix.sort_indices()
-        return matrix
-    cells = np.empty((records, len(matrices)), np.int32)
+def side_by_side(matrices: list[sparse.csr_array | Plain]) -> sparse.csr_array:
+    """As `sparse.hstack`, and much quicker if all are plain."""
+    plain = [matrix for matrix in matrices if isinstance(matrix, Plain)]
+    if len(plain) < len(matrices) or len(plain[0].column) * len(plain) >= 2**31:
+        joined = sparse.csr_array(sparse.hstack([matrix.tocsr() for matrix in matrices], "csr"))
+        joined.sort_indices()
+        return joined
+    records, starts = len(plain[0].column), np.cumsum([0, *(each.width for each in plain)])
+    columns = np.empty((records, len(plain)), np.int32)
     for first in range(0, records, STRETCH):
-        stretch = slice(first, first + STRETCH)
-        for at, matrix in enumerate(matrices):
-            np.add(matrix.indices[stretch], int(starts[at]), out=cells[stretch, at])
-    joined = plain_tables(cells, int(starts[-1]))
-    if not all(map(is_plain, matrices)):
-        joined.data = np.column_stack([matrix.data for matrix in matrices]).ravel()
+        rows = slice(first, first + STRETCH)
+        for at, matrix in enumerate(plain):
+            columns[rows, at] = matrix.column[rows]
+        columns[rows] += starts[:-1].astype(np.int32)
+    offsets = np.arange(0, columns.size + 1, len(plain), dtype=np.int32)
+    entries = np.broadcast_to(1.0, columns.size), columns.ravel(), offsets
+    joined = sparse.csr_array(entries, (records, int(starts[-1])))
+    joined.has_sorted_indices = True
     return joined
 
 
-@lru_cache(maxsize=1)
-def _one_entry_a_row(records: int) -> Ints:
-    """The row offsets that all of a survey's plain tables share."""
-    offsets = np.arange(records + 1, dtype=np.int32)
-    offsets.flags.writeable = False
-    return offsets
+def is_plain(matrix: sparse.csr_array) -> bool:
+    """Whether `side_by_side` made it of plain tables alone."""
+    return bool(matrix.nnz and matrix.data.strides == (0,) and matrix.data[0] == 1)

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from smallarea.calibration.categories import categorize, relabeled
-from smallarea.calibration.plain import plain_tables
+from smallarea.calibration.plain import Plain
 from smallarea.data.codes import loosely
 from smallarea.data.columns import column, numbers
 from smallarea.data.constraints import Constraint
@@ -29,7 +29,7 @@ class LinkedTable:
     level: Level
     labels: list[str]
     #: A row a record and a column a cell.
-    matrix: sparse.csr_array
+    matrix: sparse.csr_array | Plain
     #: A row a unit of `level`.
     targets: Floats
     importance: float
@@ -123,12 +123,13 @@ def _counts(
     cell = combination
     if not np.array_equal(listed, np.arange(len(listed))) or omitted.size:
         cell = pd.Index(np.append(listed, omitted)).get_indexer(combination)
+    matrix: sparse.csr_array | Plain
     if of_persons or options.partial:
         each = survey.person_factors[inside] if of_persons else np.ones(len(cell))
         records = survey.home if of_persons else np.arange(len(survey))
         matrix = sparse.csr_array((each, (records[inside], cell)), (len(survey), len(labels)))
     else:
-        matrix = plain_tables(cell[:, None], len(labels))
+        matrix = Plain(cell, len(labels))
     return LinkedTable(
         table.name,
         table.level,
