@@ -51,8 +51,10 @@ impl<'a> Csr<'a> {
     #[inline(always)]
     pub fn row(self, index: usize) -> impl Iterator<Item = Entry> + 'a {
         let span = self.offsets[index] as usize..self.offsets[index + 1] as usize;
-        let value = move |at: usize| self.values.get(at).copied().unwrap_or(1.0);
-        self.columns[span.clone()].iter().zip(span).map(move |(&column, at)| (column, value(at)))
+        // One of the two parts is empty, and each makes a tight loop.
+        let values = self.values.get(span.clone()).unwrap_or(&[]);
+        let (valued, ones) = self.columns[span].split_at(values.len());
+        valued.iter().copied().zip(values.iter().copied()).chain(ones.iter().map(|&at| (at, 1.0)))
     }
 }
 

@@ -76,22 +76,27 @@ fn single_tables<R: Iterator<Item = Entry>>(
 ) -> Vec<Fusion> {
     let (mut tables, mut places) = (Vec::new(), Vec::new());
     for cells in table_of_cell.chunk_by(|a, b| a == b) {
-        places.extend((1..=cells.len() as u32).map(|code| (tables.len() as u32, code)));
+        places.extend((1..=cells.len() as u32).map(|code| ((tables.len() * STRETCH) as u32, code)));
         let (codes, span) = (Vec::with_capacity(records), cells.len() + 1);
         tables.push(Fusion { tables: vec![cells[0]], codes, span, distinct: 0 });
     }
     let (mut longer, mut stretch) = (FxHashMap::default(), vec![[0; STRETCH]; tables.len()]);
     for first in (0..records).step_by(STRETCH) {
         let count = STRETCH.min(records - first);
+        let (places, codes) = (&places[..], stretch.as_flattened_mut());
         for record in 0..count {
-            for entry in row(first + record) {
-                let (table, lone) = places[entry.0 as usize];
-                let code = &mut stretch[table as usize][record];
+            row(first + record).for_each(|entry| {
+                let (start, lone) = places[entry.0 as usize];
+                let code = &mut codes[start as usize + record];
                 *code = match *code == 0 && entry.1 == 1.0 {
                     true => lone,
-                    false => longer_code(&mut longer, (*code, entry), &mut tables[table as usize]),
+                    false => longer_code(
+                        &mut longer,
+                        (*code, entry),
+                        &mut tables[start as usize / STRETCH],
+                    ),
                 };
-            }
+            });
         }
         for (table, codes) in tables.iter_mut().zip(&mut stretch) {
             table.codes.extend_from_slice(&codes[..count]);

@@ -17,8 +17,8 @@ use crate::Result;
 use crate::error::ensure;
 use crate::rows::{Csr, Entry};
 
-/// The most patterns that a preconditioner is worked out from.
-const MOST_SAMPLED: usize = 32_768;
+/// A preconditioner is worked out from at least this many patterns, if there are so many.
+const LEAST_SAMPLED: usize = 12_000;
 
 /// A survey made ready to be calibrated to any number of areas.
 pub struct Calibrator {
@@ -275,7 +275,7 @@ impl Pool {
         let (cells, mut row) = (squares.len(), Vec::new());
         let mut sums = Mat::<f64>::zeros(cells, cells);
         let patterns = self.patterns.len();
-        for pattern in (0..patterns).step_by(patterns.div_ceil(MOST_SAMPLED).max(1)) {
+        for pattern in (0..patterns).step_by((patterns / LEAST_SAMPLED).max(1)) {
             let weight = weights.as_flattened()[self.tiles.slot_of_pattern[pattern] as usize];
             row.clear();
             self.patterns.each_entry(pattern, 0, |cell, value| row.push((cell, value)));

@@ -40,6 +40,7 @@ impl Tiles {
     pub fn new(patterns: &Patterns) -> Self {
         let (coder, terms) = Coder::new(patterns);
         let (mut codes, mut ends) = (Vec::with_capacity(patterns.codes.len()), vec![0]);
+        ends.reserve(patterns.len());
         let mut by_length: Vec<Vec<u32>> = Vec::new();
         for pattern in 0..patterns.len() {
             coder.add_terms(pattern, &mut codes);
