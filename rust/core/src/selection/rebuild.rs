@@ -30,6 +30,7 @@ const EARLY_WIDTH: usize = 12;
 const PLAUSIBLE: (usize, usize) = (5_500, 10);
 /// The households to come while the beam is at its full width: that is where it loses most ways.
 const WIDEST: RangeInclusive<usize> = 4..=11;
+/// The least of [`Effort::horizon`].
 const HORIZON: f64 = 10.0;
 /// How many households are left to the exact search.
 const ENDING: usize = 8;
@@ -54,8 +55,8 @@ impl Effort {
         Self { count: 30, last_steps: *WIDEST.end(), width: NARROW, horizon: HORIZON, tries }
     }
 
-    /// For one that is left many `miscounts` away. To replace more households would fit a little better, but
-    /// it sorts rare values into the same households.
+    /// For one that is left many `miscounts` away. To replace more households would fit a little
+    /// better, but it sorts rare values into the same households.
     pub fn thorough(width: usize, miscounts: f64) -> Self {
         Self { count: 54, last_steps: 32, width, horizon: HORIZON.max(0.7 * miscounts), tries: 0 }
     }
