@@ -48,8 +48,7 @@ def side_by_side(matrices: list[sparse.csr_array | Plain]) -> sparse.csr_array:
     for first in range(0, records, STRETCH):
         rows = slice(first, first + STRETCH)
         for at, matrix in enumerate(plain):
-            columns[rows, at] = matrix.column[rows]
-        columns[rows] += starts[:-1].astype(np.int32)
+            columns[rows, at] = matrix.column[rows] + np.int32(starts[at])
     offsets = np.arange(0, columns.size + 1, len(plain), dtype=np.int32)
     entries = np.broadcast_to(1.0, columns.size), columns.ravel(), offsets
     joined = sparse.csr_array(entries, (records, int(starts[-1])))

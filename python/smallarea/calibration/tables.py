@@ -76,7 +76,7 @@ def _numeric_total(
 ) -> LinkedTable:
     frame, partial = columns[0].to_frame(), table.options.partial
     values = np.nan_to_num(numbers(frame, columns[0].name, "the survey", gaps=partial))
-    by_record = values
+    by_record: Any = values
     if of_persons:
         by_record = np.bincount(survey.home, values * survey.person_factors, len(survey))
     typical = float(np.average(np.abs(by_record), weights=survey.weight_values))

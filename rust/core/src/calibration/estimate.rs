@@ -3,10 +3,10 @@
 use rayon::prelude::*;
 
 use super::link::PINNED;
-use super::packs::{Pack, Quad, Rough, WIDTH};
+use super::packs::{Pack, Plain, Quad, Rough, WIDTH};
 use super::pool::Calibrator;
 use super::summary::Solution;
-use super::tiles::{TILE, Tile};
+use super::tiles::{TILE, Tile, sum, weighted};
 use super::view::View;
 use crate::error::ensure;
 use crate::lanes::vectorized;
@@ -61,6 +61,8 @@ pub struct Estimate {
 /// A thread's working space, for one domain a lane.
 #[derive(Default)]
 pub struct Scratch {
+    /// By measure: the numerator and the denominator, where the view has them by slot.
+    ratios: Vec<[Quad; 2]>,
     /// By slot.
     pub factors: Vec<Tile>,
     pub slopes: Vec<Tile>,
@@ -193,7 +195,7 @@ impl Job<'_> {
         for (index, measure) in self.measures.iter().enumerate() {
             self.control.check()?;
             let evaluate = |(half, scratch): (&[usize], &mut Scratch)| match view.sums.get(index) {
-                Some(Some(sums)) => ratio(scratch.factors.as_flattened(), sums, measure),
+                Some(Some(_)) => ratio(scratch.ratios[index], measure),
                 _ => self.evaluate(view, half.len(), index, scratch),
             };
             let figures: Vec<_> = batch.chunks(WIDTH).zip(&mut *scratch).map(evaluate).collect();
@@ -213,26 +215,34 @@ impl Job<'_> {
         Ok(estimates)
     }
 
-    /// Sums each pattern's factor and slope over the areas of each domain.
+    /// Sums each pattern's factor and slope over the areas of each domain, and with those the
+    /// ratios that the view has by slot.
     fn weigh(&self, view: &View, batch: &[usize], scratch: &mut Scratch) -> Result<()> {
         let (link, cells) = (&self.calibrator.link, self.calibrator.cells());
+        let are_areas = batch.iter().all(|&domain| self.members[domain].len() == 1);
+        let areas = || self.solution.batch(cells, batch.iter().map(|&d| self.members[d][0]));
+        scratch.ratios = vec![[Quad::zero(); 2]; view.sums.len()];
+        if are_areas && self.domains.fixed.is_none() && view.sums.iter().all(Option::is_some) {
+            // A replicate mostly needs no more, and storing the factors would double its pass.
+            view.pools[0].0.each_factor(
+                link,
+                &areas(),
+                #[inline(always)]
+                |tile, factors, _| add_ratios(view, tile, &factors, &mut scratch.ratios),
+            );
+            return Ok(());
+        }
         scratch.factors.resize(view.tiles, Tile::default());
         scratch.slopes.resize(view.tiles, Tile::default());
         for ((pool, tiles), &number) in view.pools.iter().zip(view.numbers) {
             let (factors, slopes) =
                 (&mut scratch.factors[tiles.clone()], &mut scratch.slopes[tiles.clone()]);
-            if batch.iter().all(|&domain| self.members[domain].len() == 1) {
-                let areas = self.solution.batch(cells, batch.iter().map(|&d| self.members[d][0]));
+            if are_areas {
                 pool.each_factor(
                     link,
-                    &areas,
+                    &areas(),
                     #[inline(always)]
-                    |tile, factor, slope| {
-                        factors[tile] = factor;
-                        if self.domains.fixed.is_some() {
-                            slopes[tile] = slope;
-                        }
-                    },
+                    |tile, factor, slope| (factors[tile], slopes[tile]) = (factor, slope),
                 );
                 continue;
             }
@@ -260,6 +270,14 @@ impl Job<'_> {
                 }
             }
         }
+        vectorized(
+            #[inline(always)]
+            || {
+                for (tile, factors) in scratch.factors.iter().enumerate() {
+                    add_ratios(view, tile, factors, &mut scratch.ratios);
+                }
+            },
+        );
         Ok(())
     }
 
@@ -325,19 +343,19 @@ impl Job<'_> {
     }
 }
 
-/// A ratio's value and denominator, from its `sums` by slot.
-fn ratio(factors: &[Quad], sums: &[[f64; 2]], measure: &Measure) -> [Quad; 4] {
-    let (above, below) = vectorized(
-        #[inline(always)]
-        || {
-            let (mut above, mut below) = (Quad::zero(), Quad::zero());
-            for (&factor, sums) in factors.iter().zip(sums) {
-                above += factor * sums[0];
-                below += factor * sums[1];
-            }
-            (above, below)
-        },
-    );
+/// Adds one tile's part of each ratio that the view has by slot.
+#[inline(always)]
+fn add_ratios(view: &View, tile: usize, factors: &Tile, ratios: &mut [[Quad; 2]]) {
+    for (sums, ratio) in view.sums.iter().zip(ratios) {
+        let Some(sums) = sums else { continue };
+        for (total, sums) in ratio.iter_mut().zip(&sums[tile]) {
+            *total += sum(Plain, &weighted(Plain, *factors, sums));
+        }
+    }
+}
+
+/// A ratio's value and denominator.
+fn ratio([above, below]: [Quad; 2], measure: &Measure) -> [Quad; 4] {
     let below = if matches!(measure, Measure::Ratio { denominator: None, .. }) {
         Quad::splat(1.0)
     } else {

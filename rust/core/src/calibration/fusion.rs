@@ -84,10 +84,10 @@ fn single_tables<R: Iterator<Item = Entry>>(
     for first in (0..records).step_by(STRETCH) {
         let count = STRETCH.min(records - first);
         let (places, codes) = (&places[..], stretch.as_flattened_mut());
-        for record in 0..count {
-            row(first + record).for_each(|entry| {
+        for (at, record) in (first..first + count).enumerate() {
+            row(record).for_each(|entry| {
                 let (start, lone) = places[entry.0 as usize];
-                let code = &mut codes[start as usize + record];
+                let code = &mut codes[start as usize + at];
                 *code = match *code == 0 && entry.1 == 1.0 {
                     true => lone,
                     false => longer_code(

@@ -10,8 +10,10 @@ use std::ops::Range;
 use rustc_hash::FxHashSet;
 
 use super::fusion::{Fusion, MOST_BLOCKS, fuse, key};
-use crate::random::mix;
 use crate::rows::{Entry, Rows};
+
+/// An odd number with well-mixed bits, for a quick hash that is the same on every platform.
+const SPREAD: u64 = 0x9e37_79b9_7f4a_7c15;
 
 pub struct Block {
     /// Its rows of [`Patterns::parts`].
@@ -245,7 +247,10 @@ impl Runs {
             let mut at = 0;
             while at < run.len() {
                 let codes = codes_at(at);
-                let hash = mix(codes.iter().map(|&code| code.into())) >> 38;
+                let fold = |sum: u64, &code: &u32| {
+                    (sum ^ u64::from(code)).wrapping_mul(SPREAD).rotate_left(29)
+                };
+                let hash = codes.iter().fold(0, fold).wrapping_mul(SPREAD) >> 38;
                 order.push(((codes.len().min(63) as u64) << 26 | hash) << 32 | at as u64);
                 at += 2 + codes.len();
             }

@@ -24,7 +24,7 @@ pub struct View<'a> {
     pub tiles: usize,
     pub rows: Vec<Row>,
     /// If no variance is wanted: each ratio's weighted numerator and denominator, by slot.
-    pub sums: Vec<Option<Vec<[f64; 2]>>>,
+    pub sums: Vec<Option<Vec<[[f64; TILE]; 2]>>>,
     /// For each measure without those: its numerator, denominator and count, by row. A pool's
     /// records are scattered through the survey, and these are read many times.
     pub columns: Vec<Vec<[f64; 3]>>,
@@ -53,11 +53,12 @@ impl Calibrator {
         let Some(sample) = sample else {
             let by_slot = |measure: &Measure| {
                 let Measure::Ratio { numerator, denominator, .. } = measure else { return None };
-                let mut sums = vec![[0.0; 2]; tiles * TILE];
+                let mut sums = vec![[[0.0; TILE]; 2]; tiles];
                 for row in &rows {
-                    let (sums, record) = (&mut sums[row.slot as usize], row.record as usize);
-                    sums[0] += row.weight * numerator[record];
-                    sums[1] += row.weight * denominator.map_or(0.0, |values| values[record]);
+                    let (slot, record) = (row.slot as usize, row.record as usize);
+                    let (sums, at) = (&mut sums[slot / TILE], slot % TILE);
+                    sums[0][at] += row.weight * numerator[record];
+                    sums[1][at] += row.weight * denominator.map_or(0.0, |values| values[record]);
                 }
                 Some(sums)
             };

@@ -12,7 +12,7 @@ use crate::lanes::{exp, vectorized};
 /// Logarithms are held as whole numbers of this many to one.
 pub const TICKS: f64 = 32.0;
 /// What a unit of error in a cell of the usual importance takes off the logarithm.
-const STRICTNESS: f64 = 3.2;
+const STRICTNESS: f64 = 3.25;
 /// An error that is this much dearer than usual is as good as forbidden.
 const MOST_IMPORTANCE: f64 = 4.0;
 /// Bounds that keep a cell's rate from running away when it cannot be met.
@@ -214,8 +214,9 @@ mod tests {
     #[test]
     fn values_follow_the_poisson_sum_and_are_the_errors_at_the_end() {
         for wanted in [-1.0, 0.0, 0.3, 1.0, 2.5, 4.0] {
-            for (to_come, tolerance) in [(0, 0.05), (3, 0.25)] {
-                let (cell, mut values) = (Cell::new(wanted, 0.4, STRICTNESS, 10.0), Vec::new());
+            for (to_come, tolerance) in [(0, 0.05), (4, 0.25)] {
+                let (cell, mut values) =
+                    (Cell::new(wanted, 0.4, STRICTNESS, f64::INFINITY), Vec::new());
                 cell.list_values(0, 4, to_come, &mut values);
                 for (supply, value) in (0..).map(f64::from).zip(values) {
                     let expected = 0.4 * to_come as f64;
