@@ -13,6 +13,10 @@ mod sparse;
 mod statistics;
 mod unit;
 
+/// With the system's, a job on a million records spends a fifth of its time on fresh pages.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 #[pymodule]
 fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("__version__", env!("CARGO_PKG_VERSION"))?;
