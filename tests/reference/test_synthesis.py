@@ -49,6 +49,12 @@ def test_calm_with_zones_and_tracts_reaches_its_lower_bound():
     assert len(rows) == 62_041
 
 
+def test_vancouver_s_open_class_of_sizes_is_met_at_every_seed():
+    inputs = jobs.vancouver()
+    for seed in range(1, 7):
+        assert (sa.synthesize(*inputs, pool="cluster", seed=seed).fit["tae"] == 0).all()
+
+
 def test_vancouver_households_and_persons_are_met_exactly():
     weights, files = sa.synthesize(*jobs.vancouver(), pool="cluster"), list(jobs.VANCOUVER.items())
     for unit, own in [("household", dict(files[:3])), ("person", dict(files[3:]))]:

@@ -73,6 +73,10 @@ impl Offers {
         }
     }
 
+    pub fn vary_in_length(&self) -> bool {
+        self.runs.len() > 1
+    }
+
     /// Those at the places that are `wanted`.
     pub fn only(&self, mut wanted: impl FnMut(usize) -> bool) -> Self {
         let (mut kept, mut places) = (Self::default(), Vec::new());

@@ -7,6 +7,7 @@ use rayon::prelude::*;
 
 use super::moves::{Scratch, Search};
 use super::request::{Method, Request};
+use super::search::USUAL_PATIENCE;
 use super::state::{State, VACANT};
 use super::supply::{Members, Supply};
 use crate::calibration::{Calibrator, Pool};
@@ -15,7 +16,6 @@ use crate::{Control, Result};
 
 /// Rounds over a group's areas, with no gain, after which its search ends.
 const IDLE_ROUNDS: usize = 5;
-const USUAL_PATIENCE: usize = 4_000;
 /// Patterns that any search may look at, after its last gain, before it gives up.
 const LEAST_EFFORT: usize = 400_000;
 /// The same for a search with a sieve, which looks at them several times as fast.
@@ -242,7 +242,7 @@ impl Job<'_> {
         };
         let (goal, redraw) = (goal(before) + dust, |search: &mut Search| supply.draw(search.rng));
         match options.method {
-            Method::Anneal => search.anneal(goal, patience)?,
+            Method::Anneal => search.anneal_twice(goal, patience, redraw)?,
             Method::HillClimb => search.climb(goal, patience, redraw)?,
             Method::Genetic => search.evolve(goal, patience, redraw)?,
             Method::Sequential => search.fit_in_turn(table_of_cell, acceptable, patience)?,

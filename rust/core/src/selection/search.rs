@@ -7,6 +7,7 @@ use super::rebuild::Effort;
 use super::state::State;
 use crate::Result;
 
+pub const USUAL_PATIENCE: usize = 4_000;
 /// Steps without a gain after which level moves are taken, and then uphill ones.
 const LEVEL_AFTER: usize = 12;
 const WARM_AFTER: usize = 300;
@@ -52,6 +53,33 @@ impl Search<'_> {
         self.temper(goal, patience, stale, |search, excess| {
             search.allowance(excess, patience).min(most)
         })?;
+        Ok(())
+    }
+
+    /// Anneals, and once more from a fresh draw if that just misses an exact fit. Households with
+    /// their persons can be trapped where only many changes of size at once would help.
+    pub fn anneal_twice(
+        &mut self,
+        goal: f64,
+        patience: usize,
+        mut redraw: impl FnMut(&mut Self) -> Vec<u32>,
+    ) -> Result<()> {
+        self.anneal(goal, patience)?;
+        let (cost, unit) = (self.state.cost, self.usual_cost());
+        let just_misses = goal < unit && (unit..THOROUGH_FROM * unit).contains(&(cost - goal));
+        let has_persons = || {
+            let counts = self.members.counts(self.state.patterns);
+            counts.is_some_and(|counts| counts.all.vary_in_length())
+        };
+        if just_misses && patience >= USUAL_PATIENCE && has_persons() {
+            let (first, fresh) = (self.state.households.clone(), redraw(self));
+            self.state.adopt(&fresh);
+            self.anneal(goal, patience)?;
+            if cost <= self.state.cost {
+                self.state.adopt(&first);
+            }
+            self.note_move();
+        }
         Ok(())
     }
 
